@@ -1,0 +1,1 @@
+"""Models, measures, constraints, results and errors."""

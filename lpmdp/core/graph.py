@@ -1,0 +1,50 @@
+"""Which states can reach which: recurrent classes and end components."""
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.core.checks import Array
+from lpmdp.core.mdp import MDP
+
+
+def entry_rows(matrix: sparse.csr_array) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def strong_components(sources: Array, targets: Array, count: int) -> Array:
+    from scipy.sparse.csgraph import connected_components
+
+    edges = sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(count, count))
+    return connected_components(edges, connection="strong")[1]
+
+
+def recurrent_classes(chain: sparse.csr_array) -> Array:
+    """The recurrent class of each state of a Markov chain, from 0; -1 where it is transient."""
+    sources = entry_rows(chain)
+    component = strong_components(sources, chain.indices, chain.shape[0])
+    closed = np.ones(component.max() + 1, dtype=bool)
+    closed[component[sources[component[sources] != component[chain.indices]]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[component]
+
+
+def end_components(mdp: MDP, allowed: Array | None = None) -> tuple[Array, Array]:
+    """The maximal sets of states that some policy can circle in for ever.
+
+    Returns each state's component (-1 for none), and the pairs that stay inside theirs.
+    """
+    pair = entry_rows(mdp.transitions)
+    source, target = mdp._pair_state[pair], mdp.transitions.indices
+    inside = np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed.copy()
+    while True:
+        kept = inside[pair]
+        pair, source, target = pair[kept], source[kept], target[kept]
+        component = strong_components(source, target, mdp.n_states)
+        leaving = pair[component[source] != component[target]]
+        if not leaving.size:
+            break
+        inside[leaving] = False
+    member = mdp._sum_by_state(inside) > 0
+    numbered = np.full(mdp.n_states, -1)
+    numbered[member] = np.unique(component[member], return_inverse=True)[1]
+    return numbered, inside

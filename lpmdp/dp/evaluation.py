@@ -1,0 +1,132 @@
+"""The exact value and occupation measure of one policy, under either criterion.
+
+Inside the package a deterministic policy is an integer array that gives each state's pair, and a
+randomised one is a float array that gives each pair's probability.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.core.checks import Array
+from lpmdp.core.graph import entry_rows, recurrent_classes
+from lpmdp.core.mdp import MDP
+from lpmdp.dp.linear import LinearSystem
+
+
+class Values(NamedTuple):
+    values: Array  # the discounted total, or the bias
+    gain: Array | None = None
+
+    @property
+    def objective(self) -> Array:
+        """The objective from each starting state."""
+        return self.values if self.gain is None else self.gain
+
+
+def probabilities(mdp: MDP, policy: Array) -> Array:
+    """Either kind of policy as a probability by pair."""
+    if policy.dtype.kind == "f":
+        return policy
+    by_pair = np.zeros(mdp.n_pairs)
+    by_pair[policy] = 1
+    return by_pair
+
+
+class PolicyChain:
+    """The Markov chain that a policy makes of an MDP."""
+
+    def __init__(self, mdp: MDP, policy: Array, *, may_mix: bool = True) -> None:
+        self.mdp, self.policy = mdp, policy
+        self._mixing = None
+        if policy.dtype.kind == "f":
+            used = np.flatnonzero(policy)
+            where = mdp._pair_state[used], used.astype(np.int32)
+            self._mixing = sparse.csr_array((policy[used], where), (mdp.n_states, mdp.n_pairs))
+        chain = self._select(mdp.transitions)
+        self._equations: LinearSystem | _LongRun = (
+            _LongRun(chain, mdp._sweep_order)
+            if mdp.discount is None
+            else LinearSystem(chain, mdp.discount, order=mdp._sweep_order, may_mix=may_mix)
+        )
+
+    @property
+    def mixes(self) -> bool:
+        return isinstance(self._equations, LinearSystem) and self._equations.mixes
+
+    def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
+        """The values of a cost by pair. `guess` and `slack` only save time."""
+        if isinstance(self._equations, _LongRun):
+            return self._equations.values(self._select(costs))
+        return Values(self._equations.solve(self._select(costs), guess, slack))
+
+    def occupation(self, initial: Array) -> Array:
+        """By pair: expected discounted visits, or the long-run share of steps."""
+        if isinstance(self._equations, _LongRun):
+            by_state = self._equations.limit(initial)
+        else:
+            by_state = self._equations.solve_transposed(initial)
+        return by_state[self.mdp._pair_state] * probabilities(self.mdp, self.policy)
+
+    def _select(self, by_pair: Array | sparse.csr_array) -> Array | sparse.csr_array:
+        return by_pair[self.policy] if self._mixing is None else self._mixing @ by_pair
+
+
+class _LongRun:
+    """Gain, bias and limiting distribution of a chain with any class structure.
+
+    The chain is stopped on reaching one anchor state in each recurrent class, which makes its
+    equations regular. The anchor is the class's busiest state: with a rare one, the time to
+    reach it would swamp every digit.
+    """
+
+    def __init__(self, chain: sparse.csr_array, order: Array | None) -> None:
+        self.classes = recurrent_classes(chain)
+        self.recurrent = np.flatnonzero(self.classes >= 0)
+        self.anchors = busiest_states(chain, self.classes, order)
+        is_anchor = np.isin(chain.indices, self.anchors)
+        stopped = chain.copy()
+        stopped.data[is_anchor] = 0
+        stopped.eliminate_zeros()
+        self.entering = sparse.csr_array(chain[:, self.anchors])
+        ending = np.bincount(entry_rows(chain), chain.data * is_anchor, chain.shape[0])
+        self.system = LinearSystem(stopped, 1.0, ending=ending, order=order)
+        start = np.zeros(chain.shape[0])
+        start[self.anchors] = 1
+        visits = self.system.solve_transposed(start)[self.recurrent]
+        self.stationary = visits / self._sum_by_class(visits)[self.classes[self.recurrent]]
+
+    def values(self, costs: Array) -> Values:
+        gain = self._long_run_mean(costs)
+        relative = self.system.solve(costs - gain)
+        return Values(relative - self._long_run_mean(relative), gain)
+
+    def limit(self, initial: Array) -> Array:
+        share = np.ones(1)
+        if len(self.anchors) > 1:
+            share = self.system.solve_transposed(initial) @ self.entering
+        limit = np.zeros(len(initial))
+        limit[self.recurrent] = self.stationary * share[self.classes[self.recurrent]]
+        return limit
+
+    def _long_run_mean(self, by_state: Array) -> Array:
+        by_class = self._sum_by_class(self.stationary * by_state[self.recurrent])
+        if np.ptp(by_class) == 0:
+            return np.full(len(by_state), by_class[0])
+        mean = self.system.solve(self.entering @ by_class)
+        mean[self.recurrent] = by_class[self.classes[self.recurrent]]
+        return mean
+
+    def _sum_by_class(self, by_recurrent_state: Array) -> Array:
+        return np.bincount(self.classes[self.recurrent], by_recurrent_state)
+
+
+def busiest_states(chain: sparse.csr_array, classes: Array, order: Array | None) -> Array:
+    """In each recurrent class, the state with the most visits over a long horizon."""
+    recurrent = np.flatnonzero(classes >= 0)
+    if len(recurrent) == classes.max() + 1:
+        return recurrent[np.argsort(classes[recurrent])]
+    visits = LinearSystem(chain, 1 - 1e-8, order=order).solve_transposed(1.0 * (classes >= 0))
+    ranked = recurrent[np.lexsort((-visits[recurrent], classes[recurrent]))]
+    return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]

@@ -1,0 +1,140 @@
+"""The tuned dynamic programming path: Howard's policy iteration.
+
+It evaluates a policy, moves each state to its best action under those values, and stops when an
+exactly evaluated policy leaves no state a gain above rounding error. Early policies are
+evaluated roughly, where that is cheaper.
+
+Under the average criterion actions are compared by gain, then bias, then the next term of the
+Laurent series (Puterman, Markov Decision Processes, chapters 9 and 10). That covers multichain
+and periodic models, and makes the bias optimal too, and so the same from every start.
+
+Costs are by pair and are minimised. An infinite cost forbids its pair.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpmdp.core import progress
+from lpmdp.core.checks import Array
+from lpmdp.core.errors import SolverError
+from lpmdp.core.mdp import MDP
+from lpmdp.dp import bellman
+from lpmdp.dp.evaluation import PolicyChain, Values
+from lpmdp.dp.linear import COMPILE_ABOVE
+
+MAX_ITERATIONS = 10_000
+# A rough evaluation stops at this fraction of the last improvement.
+ROUGHNESS = 1e-3
+ROUGH_ITERATIONS = 50
+
+
+@dataclass(frozen=True)
+class Optimum:
+    chain: PolicyChain
+    found: Values
+
+    @property
+    def policy(self) -> Array:
+        return self.chain.policy
+
+
+def optimize(
+    mdp: MDP, costs: Array, start: Array | None = None, guess: Array | None = None
+) -> Optimum:
+    """An optimal policy, from the policy `start` and a `guess` at its values, if given."""
+    if start is not None and not np.isfinite(costs[start]).all():
+        start = np.where(np.isfinite(costs[start]), start, bellman.best_pair(mdp, costs))
+    if mdp.discount is not None:
+        return _discounted(mdp, costs, start, guess)
+    if start is None:
+        # A myopic policy can take so long to reach its recurrent class that its bias is noise.
+        start = _discounted(replace(mdp, discount=1 - 1e-6), costs, None, None).policy
+    return _average(mdp, costs, start)
+
+
+def with_ties_to_first(mdp: MDP, costs: Array, optimum: Optimum) -> Optimum:
+    """The optimal policy that takes the earliest of tied actions."""
+    tied = bellman.tied_pairs(mdp, costs, optimum.found)
+    if mdp.discount is None and tied.sum() > mdp.n_states:
+        tied = _best_next_term(mdp, optimum.chain, optimum.found, tied)
+    policy = mdp._first(tied)
+    if np.array_equal(policy, optimum.policy):
+        return optimum
+    return Optimum(PolicyChain(mdp, policy, may_mix=optimum.chain.mixes), optimum.found)
+
+
+def _discounted(mdp: MDP, costs: Array, start: Array | None, guess: Array | None) -> Optimum:
+    policy = bellman.best_pair(mdp, costs) if start is None else start
+    chain = PolicyChain(mdp, policy)
+    rough = mdp.n_states > COMPILE_ABOVE and start is None
+    slack = ROUGHNESS * np.ptp(costs[policy]) if rough else 0.0
+    seen = set()
+    for iteration in range(MAX_ITERATIONS):
+        progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
+        found = chain.values(costs, guess, slack)
+        guess = found.values
+        policy, gained = _improve(mdp, costs, guess, chain.policy)
+        if not slack:
+            # Exact iteration never returns to a policy, except through rounding among ties.
+            seen.add(hash(chain.policy.tobytes()))
+            if not gained or hash(policy.tobytes()) in seen:
+                return Optimum(chain, found)
+        if gained:
+            chain = PolicyChain(mdp, policy, may_mix=chain.mixes)
+        slack = min(slack, ROUGHNESS * gained) if iteration < ROUGH_ITERATIONS else 0.0
+    raise _not_converged()
+
+
+def _improve(mdp: MDP, costs: Array, values: Array, policy: Array) -> tuple[Array, float]:
+    """The greedy policy, and the most that a state gains by it."""
+    ahead = bellman.look_ahead(mdp, costs, values)
+    best = bellman.best_pair(mdp, ahead)
+    gain = ahead[policy] - ahead[best]
+    switch = gain > bellman.NOISE * (np.abs(costs[policy]) + np.abs(values))
+    return np.where(switch, best, policy), gain[switch].max(initial=0.0)
+
+
+def _average(mdp: MDP, costs: Array, policy: Array) -> Optimum:
+    seen = set()
+    for iteration in range(MAX_ITERATIONS):
+        progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
+        chain = PolicyChain(mdp, policy)
+        found = chain.values(costs)
+        seen.add(hash(policy.tobytes()))
+        policy = _improve_long_run(mdp, costs, chain, found)
+        if hash(policy.tobytes()) in seen:
+            return Optimum(chain, found)
+    raise _not_converged()
+
+
+def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values) -> Array:
+    policy = chain.policy
+    change = np.where(np.isfinite(costs), bellman.gain_change(mdp, found.objective), np.inf)
+    if (change < 0).any():
+        best = bellman.best_pair(mdp, change)
+        return np.where(change[best] < 0, best, policy)
+    reduced = bellman.reduced_costs(mdp, costs, found)
+    tied = bellman.tied_pairs(mdp, costs, found)
+    if not tied[policy].all():
+        return np.where(tied[policy], policy, bellman.best_pair(mdp, reduced))
+    if tied.sum() == mdp.n_states:
+        return policy
+    tied = _best_next_term(mdp, chain, found, tied)
+    return np.where(tied[policy], policy, mdp._first(tied))
+
+
+def _best_next_term(mdp: MDP, chain: PolicyChain, found: Values, tied: Array) -> Array:
+    """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
+    term = chain.values(-found.values[mdp._pair_state]).values
+    ahead = np.where(tied, mdp.transitions @ term, np.inf)
+    best = bellman.state_minimum(mdp, ahead)[mdp._pair_state]
+    size = np.abs(term).max() + np.abs(found.objective).max()
+    return ahead <= best + bellman.tie_tolerance(mdp) * size
+
+
+def _not_converged() -> SolverError:
+    return SolverError(
+        f"Policy iteration did not converge in {MAX_ITERATIONS:,} steps. "
+        'Try method="highs" with warm_start=False.'
+    )
