@@ -112,6 +112,11 @@ class Evaluation:
         """
         return thresholds(self.mdp, self._array("policy") == 1, action, along)
 
+    @property
+    def _model(self) -> object:
+        """The model as the user stated it, before any truncation."""
+        return self.mdp
+
     def _array(self, name: str) -> Array:
         if name not in self._arrays:
             raise Error(self._no_policy)

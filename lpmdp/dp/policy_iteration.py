@@ -43,6 +43,7 @@ def optimize(
     mdp: MDP, costs: Array, start: Array | None = None, guess: Array | None = None
 ) -> Optimum:
     """An optimal policy, from the policy `start` and a `guess` at its values, if given."""
+    start = mdp._proposal if start is None else start
     if start is not None and not np.isfinite(costs[start]).all():
         start = np.where(np.isfinite(costs[start]), start, bellman.best_pair(mdp, costs))
     if mdp.discount is not None:

@@ -1,0 +1,181 @@
+"""The one place that talks to HiGHS: scaling, starting bases, statuses and duals.
+
+HiGHS's row duals are d objective / d bound under either sense, as are those of Pyomo's `dual`
+suffix, and a column's dual is its cost less the duals' product with its column.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from lpmdp.core import progress
+from lpmdp.core.checks import Array
+from lpmdp.core.errors import SolverError
+
+TOLERANCE = 1e-9
+
+_OPTIONS = {
+    "output_flag": False,
+    "small_matrix_value": 1e-12,  # the least that HiGHS allows; by default it drops under 1e-9
+    "infinite_cost": np.inf,
+    "factor_pivot_threshold": 0.5,  # the default, 0.1, loses four digits on these bases
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "mip_feasibility_tolerance": 1e-8,
+    "mip_rel_gap": 1e-9,
+    "mip_abs_gap": 0.0,
+}
+_STATUS = highspy.HighsModelStatus
+_PLACES = np.array(
+    [getattr(highspy.HighsBasisStatus, name) for name in ("kLower", "kUpper", "kZero", "kBasic")]
+)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise cost·x, with matrix·x between the row bounds and x between the column bounds."""
+
+    cost: Array
+    matrix: sparse.csc_array
+    row_lower: Array
+    row_upper: Array
+    column_lower: Array
+    column_upper: Array
+    integer: Array | None = None
+
+
+class Basis(NamedTuple):
+    """Which columns, and which rows' slacks, are basic."""
+
+    columns: Array
+    rows: Array
+
+
+class Vertex(NamedTuple):
+    values: Array
+    row_duals: Array
+    pivots: int
+
+
+class NotOptimal(SolverError):
+    """HiGHS ended with another status than optimal."""
+
+    infeasible = unbounded = False
+
+
+def power_of_two(size: Any) -> Any:
+    """The nearest power of two, by which scaling is exact; 1 for a size of zero."""
+    return np.exp2(np.round(np.log2(np.where(size > 0, size, 1.0))))
+
+
+class Highs:
+    """A program loaded into HiGHS, which keeps its basis from one run to the next.
+
+    HiGHS's tolerances are absolute, so costs are passed in units of `cost_unit`, variables in
+    units of `value_unit`, and each row relative to its largest entry.
+    """
+
+    def __init__(
+        self, program: Program, *, cost_unit: float = 1.0, value_unit: float = 1.0
+    ) -> None:
+        self.program, matrix = program, program.matrix
+        self.is_integer = program.integer is not None and bool(program.integer.any())
+        self.cost_unit = power_of_two(cost_unit)
+        self.value_unit = 1.0 if self.is_integer else power_of_two(value_unit)
+        largest = np.zeros(matrix.shape[0])
+        np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+        self.row_unit = power_of_two(largest)
+        self.highs = highspy.Highs()
+        self.set_options(**_OPTIONS)
+        # Running any Python code lets a pending Ctrl-C through.
+        self.highs.cbSimplexInterrupt += _report_pivots
+        self.highs.cbIpmInterrupt += lambda _: None
+        self.highs.cbMipInterrupt += lambda _: None
+        rows, columns = matrix.shape
+        status = self.highs.passModel(
+            columns,
+            rows,
+            matrix.nnz,
+            int(highspy.MatrixFormat.kColwise),
+            int(highspy.ObjSense.kMinimize),
+            0.0,
+            program.cost / self.cost_unit,
+            program.column_lower / self.value_unit,
+            program.column_upper / self.value_unit,
+            program.row_lower / (self.row_unit * self.value_unit),
+            program.row_upper / (self.row_unit * self.value_unit),
+            matrix.indptr,
+            matrix.indices,
+            matrix.data / self.row_unit[matrix.indices],
+            program.integer if self.is_integer else np.zeros(columns, np.int32),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS rejected the model: a number in it is NaN or out of range.")
+
+    def set_options(self, **options: Any) -> None:
+        for name, value in options.items():
+            if self.highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise SolverError(f"This version of HiGHS rejects the option {name}={value!r}.")
+
+    def start_from(self, basis: Basis) -> None:
+        program, start = self.program, highspy.HighsBasis()
+        start.col_status = _places(basis.columns, program.column_lower, program.column_upper)
+        start.row_status = _places(basis.rows, program.row_lower, program.row_upper)
+        # HiGHS completes an "alien" basis itself, at the price of one more factorisation.
+        start.alien = bool(basis.columns.sum() + basis.rows.sum() != len(basis.rows))
+        start.valid = True
+        if self.highs.setBasis(start) == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS rejected the starting basis. Try warm_start=False.")
+        # Let it choose primal or dual simplex, with Devex weights: exact steepest-edge weights
+        # would cost a solve for every row before the first pivot.
+        self.set_options(simplex_strategy=0, simplex_dual_edge_weight_strategy=1)
+
+    def run(self, max_pivots: int = 2**31 - 1) -> Vertex:
+        progress.report(f"HiGHS, {len(self.row_unit):,} rows")
+        self.set_options(simplex_iteration_limit=max_pivots)
+        self.highs.run()
+        status = self.highs.getModelStatus()
+        if status != _STATUS.kOptimal:
+            name = self.highs.modelStatusToString(status)
+            stop = NotOptimal(f"HiGHS stopped with the status {name!r}, not an optimum.")
+            stop.infeasible = status == _STATUS.kInfeasible
+            stop.unbounded = status == _STATUS.kUnbounded
+            raise stop
+        solution = self.highs.getSolution()
+        return Vertex(
+            np.array(solution.col_value) * self.value_unit,
+            np.array(solution.row_dual) * self.cost_unit / self.row_unit,
+            max(self.highs.getInfo().simplex_iteration_count, 0),
+        )
+
+    def basis(self) -> Basis:
+        basic = highspy.HighsBasisStatus.kBasic
+        found = self.highs.getBasis()
+        return Basis(
+            np.array([status == basic for status in found.col_status], dtype=bool),
+            np.array([status == basic for status in found.row_status], dtype=bool),
+        )
+
+    def change_costs(self, cost: Array, cost_unit: float) -> None:
+        self.cost_unit = power_of_two(cost_unit)
+        self.highs.changeColsCost(len(cost), np.arange(len(cost)), cost / self.cost_unit)
+
+    def change_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
+        unit = self.value_unit
+        self.highs.changeColsBounds(len(columns), columns, lower / unit, upper / unit)
+
+    def change_row_bounds(self, row: int, lower: float, upper: float) -> None:
+        unit = self.row_unit[row] * self.value_unit
+        self.highs.changeRowBounds(row, lower / unit, upper / unit)
+
+
+def _places(basic: Array, lower: Array, upper: Array) -> list[Any]:
+    at_bound = np.where(np.isfinite(lower), 0, np.where(np.isfinite(upper), 1, 2))
+    return _PLACES[np.where(basic, 3, at_bound)].tolist()
+
+
+def _report_pivots(event: Any) -> None:
+    progress.report(f"HiGHS, {event.data_out.simplex_iteration_count:,} pivots")

@@ -1,0 +1,190 @@
+"""The linear program of an MDP, defined once, as a matrix.
+
+    minimise c·u   subject to   B'u = b,   side rows on u,   u ≥ 0
+
+With E the matrix that maps a pair to its state, P the transitions and w the state weights:
+
+    discounted               u = z        B = E - αP                        b = w
+    average, one end set     u = z        B = [E - P, 1]                    b = (0, 1)
+    average, multichain      u = (z, t)   B = [[E - P, E], [0, E - P]]      b = (0, w)
+
+z is the occupation measure and t counts transient visits (Hordijk and Kallenberg, 1979). In
+continuous time E - P is scaled to the generator. The primal form is the LP dual of this one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.core.checks import Array
+from lpmdp.core.constraints import Constraint
+from lpmdp.core.graph import end_components, entry_rows
+from lpmdp.core.mdp import MDP
+from lpmdp.lp.highs import Program
+
+MAX_SEARCHED_ROWS = 30
+
+
+@dataclass(frozen=True)
+class SideRows:
+    """lower ≤ matrix·u ≤ upper. Users see each row with its constant added to all three."""
+
+    names: tuple[str, ...]
+    matrix: sparse.csr_array
+    lower: Array
+    upper: Array
+    constants: Array
+
+    @classmethod
+    def of(cls, mdp: MDP, constraints: Sequence[Constraint], width: int) -> "SideRows":
+        dense = np.zeros((len(constraints), width))
+        for row, constraint in zip(dense, constraints, strict=True):
+            row[: mdp.n_pairs] = mdp._coefficients(constraint.expression)
+        return cls(
+            tuple(each.name for each in constraints),
+            sparse.csr_array(dense),
+            np.array([-np.inf if each.operator == "<=" else each.bound for each in constraints]),
+            np.array([np.inf if each.operator == ">=" else each.bound for each in constraints]),
+            np.zeros(len(constraints)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def largest(self) -> Array:
+        """Each row's largest coefficient."""
+        return abs(self.matrix).max(axis=1).toarray().ravel() if len(self) else np.empty(0)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Variables that a user added."""
+
+    lower: Array = field(default_factory=lambda: np.empty(0))
+    upper: Array = field(default_factory=lambda: np.empty(0))
+    integer: Array = field(default_factory=lambda: np.empty(0, dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+
+class Balance:
+    """The flow equations B'u = b."""
+
+    def __init__(self, mdp: MDP) -> None:
+        self.mdp = mdp
+        self.multichain = mdp.discount is None and end_components(mdp)[0].max() > 0
+        self.n_variables = mdp.n_pairs * (2 if self.multichain else 1)
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """B, with a row for each variable."""
+        mdp, chain = self.mdp, self.mdp.transitions
+        discount = 1.0 if mdp.discount is None else mdp.discount
+        pair = entry_rows(chain)
+        moves = np.where(chain.indices == mdp._pair_state[pair], 0, discount * chain.data)
+        leaving = 1 - discount + np.bincount(pair, moves, mdp.n_pairs)
+        places = mdp._pair_state, np.arange(mdp.n_pairs + 1, dtype=np.int32)
+        flow = sparse.csr_array((leaving, *places), shape=chain.shape) - sparse.csr_array(
+            (moves, chain.indices, chain.indptr), shape=chain.shape
+        )
+        if mdp.discount is not None:
+            return flow
+        flow *= mdp._step_rate
+        if not self.multichain:
+            return sparse.hstack([flow, sparse.csr_array(np.ones((mdp.n_pairs, 1)))], format="csr")
+        owner = sparse.csr_array((np.ones(mdp.n_pairs), *places), shape=chain.shape)
+        return sparse.block_array([[flow, owner], [None, flow]], format="csr")
+
+    def right_side(self, weights: Array) -> Array:
+        if self.mdp.discount is not None:
+            return weights
+        return np.concatenate([np.zeros(len(weights)), weights if self.multichain else [1.0]])
+
+    def padded(self, by_pair: Array) -> Array:
+        """A vector by pair as one by variable: transient visits cost nothing."""
+        return np.pad(by_pair, (0, self.n_variables - len(by_pair)))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A program that keeps an MDP's flow equations, and so has a policy to read.
+
+    `costs` and `rows` span the balance's variables, then the `added` ones. The objective in the
+    user's sense is `sign * (costs·u + offset)`.
+    """
+
+    balance: Balance
+    # The balance's MDP, with the initial distribution that the result is reported from.
+    mdp: MDP
+    weights: Array
+    costs: Array
+    rows: SideRows
+    sign: float
+    offset: float = 0.0
+    banned: Array | None = None
+    added: Columns = field(default_factory=Columns)
+    constraints: tuple[Constraint, ...] = ()
+
+    @classmethod
+    def of(cls, mdp: MDP, constraints: tuple[Constraint, ...], weights: Array) -> "Problem":
+        balance = Balance(mdp)
+        rows = SideRows.of(mdp, constraints, balance.n_variables)
+        costs = balance.padded(mdp._minimised)
+        return cls(balance, mdp, weights, costs, rows, mdp._sign, constraints=constraints)
+
+    @property
+    def is_on_pairs(self) -> bool:
+        """Whether the objective and the side rows involve the occupation measure alone."""
+        count = self.mdp.n_pairs
+        return not (
+            self.added or self.costs[count:].any() or (self.rows.matrix.indices >= count).any()
+        )
+
+    @property
+    def is_searchable(self) -> bool:
+        """Whether column generation can find its multipliers."""
+        return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS
+
+    def pair_costs(self, row_duals: Array | None = None) -> Array:
+        """The Lagrangian cost of each pair at these duals; infinite where it is banned."""
+        costs = self.costs
+        if row_duals is not None and len(self.rows):
+            costs = costs - row_duals @ self.rows.matrix
+        costs = costs[: self.mdp.n_pairs]
+        return costs if self.banned is None else np.where(self.banned, np.inf, costs)
+
+    def on_face(self, tied: Array, row_duals: Array, levels: Array) -> "Problem":
+        """The solutions that are optimal at these duals: tied pairs only, priced rows held."""
+        rows, priced = self.rows, row_duals != 0
+        lower = np.where(priced, levels, np.minimum(rows.lower, levels))
+        upper = np.where(priced, levels, np.maximum(rows.upper, levels))
+        return replace(self, banned=~tied, rows=replace(rows, lower=lower, upper=upper))
+
+    def program(self) -> Program:
+        flow, right = self.balance.matrix.T, self.balance.right_side(self.weights)
+        if self.added:
+            flow = sparse.hstack([flow, sparse.csc_array((len(right), len(self.added)))], "csc")
+        count = self.balance.n_variables
+        upper = np.full(count, np.inf)
+        if self.banned is not None:
+            upper[np.resize(self.banned, count)] = 0
+        return Program(
+            self.costs,
+            sparse.vstack([flow, self.rows.matrix.tocsc()], "csc") if len(self.rows) else flow,
+            np.concatenate([right, self.rows.lower]),
+            np.concatenate([right, self.rows.upper]),
+            np.concatenate([np.zeros(count), self.added.lower]),
+            np.concatenate([upper, self.added.upper]),
+            np.concatenate([np.zeros(count, dtype=bool), self.added.integer]),
+        )
+
+
+def state_weights(mdp: MDP, constraints: Sequence[Constraint]) -> Array:
+    """w for the primal form. Without constraints it is positive, so every state gets its J."""
+    if constraints or mdp._initial.min() >= 1e-3 / mdp.n_states:
+        return mdp._initial
+    return np.full(mdp.n_states, 1 / mdp.n_states)
