@@ -1,0 +1,1 @@
+"""Questions about a model: cross-checks, frontiers, sweeps, simulation and plots."""

@@ -1,0 +1,224 @@
+"""`simulate`: Monte Carlo estimates of a policy's cost and measures, with confidence intervals.
+
+Replications are independent, and run side by side as arrays. A discounted run has no horizon:
+once its weight is below `ROULETTE` it goes on at that weight with matching probability, so the
+estimate is unbiased. An average-cost run discards a warm-up, then averages over its horizon.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.analysis.policies import pair_probabilities
+from lpmdp.core import checks, progress
+from lpmdp.core.checks import Array
+from lpmdp.core.errors import ModelError
+from lpmdp.core.evaluated import Evaluation
+from lpmdp.core.graph import entry_rows
+from lpmdp.core.mdp import MDP, require_mdp
+
+ROULETTE = 1e-3
+# In typical steps.
+HORIZON = 10_000
+MAX_STEPS = 5_000_000
+PATH_STEPS = 1_000
+WARM_UP = 0.2
+
+
+class Step(NamedTuple):
+    # The cost, then each measure, by replication; discounted to the step's start.
+    amounts: Array
+    discount: Array | float
+    duration: Array | float
+    # The state and action of the first replication.
+    seen: dict[str, Any]
+
+
+class System(Protocol):
+    @property
+    def measures(self) -> tuple[str, ...]: ...
+
+    # Turns a total into an average; 0 under the average criterion.
+    discount_rate: float
+    # The length of a typical step.
+    time_unit: float
+
+    def start(self, rng: np.random.Generator, count: int) -> None: ...
+
+    def step(self, rng: np.random.Generator) -> Step: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """The result of `simulate`.
+
+    Attributes:
+        estimates: for the objective and each measure's average: mean, standard error, and the
+            ends of the confidence interval.
+        path: the first steps of one replication: time, state variables and action.
+    """
+
+    estimates: pd.DataFrame
+    path: pd.DataFrame
+    confidence: float
+    replications: int
+    seed: int
+
+    @property
+    def objective(self) -> float:
+        return float(self.estimates.loc["objective", "mean"])
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The confidence interval of the objective."""
+        lower, upper = self.estimates.loc["objective", ["lower", "upper"]]
+        return float(lower), float(upper)
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.replications:,} replications, seed {self.seed}, "
+            f"{100 * self.confidence:g}% intervals\n{self.estimates.to_string()}"
+        )
+
+
+def simulate(
+    model: Any,
+    policy: Any = None,
+    *,
+    seed: int = 0,
+    replications: int | None = None,
+    confidence: float = 0.99,
+    horizon: float | None = None,
+    initial: Any = None,
+) -> Simulation:
+    """Simulate a solution, or a model under a policy.
+
+    A supply chain runs untruncated and in continuous time, from its own events. Any other MDP
+    runs from its transition matrix.
+
+    Args:
+        model: a Solution; or an MDP or SupplyChain, with `policy`.
+        policy: any form that `evaluate` takes.
+        replications: by default 4,000 under discounting and 200 under the average criterion.
+        horizon: under the average criterion, the time that each replication averages over, after
+            a warm-up of a fifth of it. By default, about 10,000 steps.
+        initial: a state, or a distribution over states. Default: the model's own.
+    """
+    from scipy.special import stdtrit
+
+    system = _system(model, policy, initial)
+    seed, discounted = checks.whole("seed", seed, least=0), system.discount_rate > 0
+    default = 4_000 if discounted else 200
+    count = checks.whole("replications", default if replications is None else replications, least=2)
+    if horizon is not None and discounted:
+        raise ModelError("A discounted simulation needs no horizon: leave it out.")
+    length = HORIZON * system.time_unit if horizon is None else checks.positive("horizon", horizon)
+    steps = (15 / system.discount_rate if discounted else length) / system.time_unit
+    if steps > MAX_STEPS:
+        raise ModelError(
+            f"Each replication would take about {steps:.2g} steps, past the limit of "
+            f"{MAX_STEPS:,}. Use the average criterion, or a shorter horizon."
+        )
+    quantile = stdtrit(count - 1, (1 + checks.fraction("confidence", confidence)) / 2)
+    samples, path = _run(system, np.random.default_rng(seed), count, length)
+    mean, error = samples.mean(axis=1), samples.std(axis=1, ddof=1) / np.sqrt(count)
+    estimates = pd.DataFrame(
+        {
+            "mean": mean,
+            "error": error,
+            "lower": mean - quantile * error,
+            "upper": mean + quantile * error,
+        },
+        index=["objective", *(f"average({name})" for name in system.measures)],
+    )
+    return Simulation(estimates, path, confidence, count, seed)
+
+
+def _system(model: Any, policy: Any, initial: Any) -> System:
+    if isinstance(model, Evaluation):
+        if policy is not None:
+            raise ModelError("A solution brings its own policy: pass the model to try another.")
+        model, policy, start = model._model, model, model.mdp.initial
+        initial = start if initial is None else initial
+    if policy is None:
+        raise ModelError("simulate needs a solution, or a model and a policy.")
+    if hasattr(model, "_system"):
+        return model._system(policy, initial)
+    return _MatrixSystem(require_mdp(model)._starting_from(initial), policy)
+
+
+def _run(
+    system: System, rng: np.random.Generator, count: int, horizon: float
+) -> tuple[Array, pd.DataFrame]:
+    system.start(rng, count)
+    sums = np.zeros((1 + len(system.measures), count))
+    clock, counted, weight = np.zeros(count), np.zeros(count), np.ones(count)
+    path: list[dict[str, Any]] = []
+    taken = 0
+    while weight.any():
+        step = system.step(rng)
+        if taken < PATH_STEPS:
+            path.append({"time": clock[0], **step.seen})
+        elif taken % 500 == 0:
+            progress.report(f"simulating, step {taken:,}")
+        taken += 1
+        if system.discount_rate:
+            sums += weight * step.amounts
+            weight *= step.discount
+            weight = np.where(
+                weight < ROULETTE, ROULETTE * (ROULETTE * rng.random(count) < weight), weight
+            )
+        else:
+            warm = weight * (clock >= WARM_UP * horizon)
+            sums += warm * step.amounts
+            counted += warm * step.duration
+            weight *= counted < horizon
+        clock += step.duration
+    if system.discount_rate:
+        sums[1:] *= system.discount_rate
+    return sums if system.discount_rate else sums / counted, pd.DataFrame(path)
+
+
+class _MatrixSystem:
+    """Any MDP, step by step. In continuous time a step is a tick of the uniformized clock."""
+
+    def __init__(self, mdp: MDP, policy: Any) -> None:
+        self.mdp, self.measures = mdp, tuple(mdp.measures)
+        self.time_unit = 1 / mdp._step_rate
+        self.discount_rate = 0.0 if mdp.discount is None else mdp._step_rate / mdp._steps
+        self.amounts = np.array([mdp.costs, *mdp.measures.values()])
+        self.choose = _Sampler(mdp._pair_state, pair_probabilities(mdp, policy))
+        self.move = _Sampler(entry_rows(mdp.transitions), mdp.transitions.data)
+
+    def start(self, rng: np.random.Generator, count: int) -> None:
+        self.states = rng.choice(self.mdp.n_states, count, p=self.mdp._initial)
+        self.taken = 0
+
+    def step(self, rng: np.random.Generator) -> Step:
+        mdp, pairs, seen = self.mdp, self.choose(rng, self.states), {}
+        if self.taken < PATH_STEPS:
+            label = mdp.states[self.states[0]]
+            seen = dict(
+                zip(mdp.states.names, label if mdp.states.nlevels > 1 else [label], strict=True)
+            )
+            seen["action"] = mdp.actions[mdp._pair_action[pairs[0]]]
+        self.taken += 1
+        self.states = mdp.transitions.indices[self.move(rng, pairs)]
+        return Step(self.amounts[:, pairs], mdp.discount or 0.0, self.time_unit, seen)
+
+
+class _Sampler:
+    """Draws one entry from each of the given groups, whose probabilities each sum to 1."""
+
+    def __init__(self, groups: Array, probabilities: Array) -> None:
+        self.entries = np.flatnonzero(probabilities)
+        self.ends = np.cumsum(probabilities[self.entries])
+        self.last = np.cumsum(np.bincount(groups[self.entries])) - 1
+        self.first = np.append(0, self.last[:-1] + 1)
+
+    def __call__(self, rng: np.random.Generator, groups: Array) -> Array:
+        last = self.last[groups]
+        found = np.searchsorted(self.ends, self.ends[last] - rng.random(len(groups)))
+        return self.entries[np.clip(found, self.first[groups], last)]

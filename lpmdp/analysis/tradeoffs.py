@@ -1,0 +1,115 @@
+"""`frontier`: the exact trade-off of the objective against one measure.
+
+The curve is convex and piecewise linear, and its corners are deterministic policies. Between two
+known corners, the policy that is optimal at the price of their chord is either on the chord or a
+new corner.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.core import checks, progress
+from lpmdp.core.checks import Array
+from lpmdp.core.constraints import Expression, as_expression
+from lpmdp.core.mdp import MDP, require_mdp
+from lpmdp.dp.policy_iteration import optimize
+
+
+class _Corner(NamedTuple):
+    level: float  # of the measure, signed so that less is the direction of travel
+    cost: float
+    policy: Array
+    edge_share: float
+
+
+def frontier(
+    mdp: MDP,
+    measure: Expression | str,
+    *,
+    toward: str = "min",
+    limit: float | None = None,
+    initial: object = None,
+    tolerance: float = 1e-9,
+) -> pd.DataFrame:
+    """The breakpoints of the optimal objective as a bound on one measure tightens.
+
+    The first row is the unconstrained optimum. Between two rows the objective is linear.
+
+    Args:
+        measure: such as `average("stock")`. A bare name stands for its average.
+        toward: "min" lowers the measure, as `<=` would; "max" raises it.
+        limit: stop at the first breakpoint past this value. Default: go as far as any policy.
+        tolerance: a breakpoint that is this close to the line through its neighbours, relative
+            to the objective and the measure, is left out.
+
+    Returns:
+        Columns `value` (of the measure), `objective`, `shadow_price` (d objective / d bound
+        from this row to the next; NaN in the last), and `policy`, a Series of actions. A
+        truncated model also has `edge_share`.
+    """
+    mdp, measure = require_mdp(mdp)._starting_from(initial), as_expression(measure)
+    way = 1 if checks.choice("toward", toward, ("min", "max")) == "min" else -1
+    stop = -np.inf if limit is None else way * (checks.finite("limit", limit) - measure.constant)
+    corners = _corners(
+        mdp, way * mdp._coefficients(measure), stop, checks.fraction("tolerance", tolerance)
+    )
+    values = way * np.array([each.level for each in corners]) + measure.constant
+    objectives = mdp._sign * np.array([each.cost for each in corners])
+    actions = pd.Index(mdp.actions).to_flat_index()
+    policies = np.empty(len(corners), dtype=object)
+    for row, corner in enumerate(corners):
+        chosen = pd.Categorical.from_codes(mdp._pair_action[corner.policy], actions)
+        policies[row] = mdp._by_state(chosen, "action")
+    prices = np.append(np.diff(objectives) / np.diff(values), np.nan)
+    table = pd.DataFrame(
+        {"value": values + 0.0, "objective": objectives + 0.0, "shadow_price": prices}
+    )
+    if mdp._edge is not None:
+        table["edge_share"] = [each.edge_share for each in corners]
+    table["policy"] = policies
+    table.attrs["measure"] = str(measure)
+    return table
+
+
+def _corners(mdp: MDP, amounts: Array, stop: float, tolerance: float) -> list[_Corner]:
+    costs = mdp._minimised
+
+    def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
+        with progress.listening(None):
+            optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, start)
+        visits = optimum.chain.occupation(mdp._initial)
+        edge = 0.0 if mdp._edge is None else visits[mdp._edge].sum() / mdp._steps
+        return _Corner(amounts @ visits, costs @ visits, optimum.policy.astype(np.int32), edge)
+
+    found = [best(1, 0, None)]
+    pending = [best(0, 1, found[0].policy)]
+    level_noise = tolerance * max(abs(found[0].level), abs(pending[0].level))
+    # A tie for the cheapest policy may still hide a lower level at the same cost.
+    while pending and (found[-1].level > stop or len(found) == 1):
+        progress.report(f"frontier, {len(found)} breakpoints")
+        near, far = found[-1], pending[-1]
+        saved, paid = near.level - far.level, far.cost - near.cost
+        cost_noise = tolerance * abs(near.cost) + 1e-14 * abs(far.cost)
+        if saved <= level_noise:
+            pending.pop()
+        elif paid <= cost_noise:
+            found[-1] = pending.pop()
+        else:
+            new = best(saved, paid, near.policy)
+            depth = saved * (near.cost - new.cost) + paid * (near.level - new.level)
+            if depth > saved * cost_noise + paid * level_noise:
+                pending.append(new)
+                continue
+            if len(found) > 1 and _is_on_line(found[-2], near, far):
+                found.pop()
+            found.append(pending.pop())
+    return found
+
+
+def _is_on_line(first: _Corner, middle: _Corner, last: _Corner) -> bool:
+    """A policy from the inside of a flat stretch is no breakpoint."""
+    before = (middle.cost - first.cost) / (first.level - middle.level)
+    after = (last.cost - middle.cost) / (middle.level - last.level)
+    return after - before <= 1e-10 * after

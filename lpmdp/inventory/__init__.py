@@ -1,0 +1,1 @@
+"""Kim's (2004) supply chain with demand-dependent shipment."""

@@ -1,0 +1,163 @@
+"""`SupplyChain`: the model as users see it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, dataclass, fields, replace
+from typing import Any, Self
+
+import pandas as pd
+
+from lpmdp.core import checks
+from lpmdp.core.constraints import Constraints, listed
+from lpmdp.core.errors import ModelError, unknown, warn
+from lpmdp.core.mdp import MDP, MeasureDefinition
+from lpmdp.inventory import design, heuristics, theorems
+from lpmdp.inventory.dynamics import Box, Dynamics, checked_box
+from lpmdp.inventory.events import EventSystem
+from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.request import LAST_X, TOLERANCE, Request, initial_states
+from lpmdp.inventory.result import SupplyChainSolution
+from lpmdp.inventory.solving import solve_chain
+from lpmdp.inventory.truncation import grow
+from lpmdp.methods import check_method
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class SupplyChain(Parameters):
+    """Kim's (2004) make-to-order contractor, whose supplier ships after N more customer orders.
+
+    The state is (x, y, n): open customer orders, stock, and the arrivals still needed before
+    shipment (0: no replenishment is open). Give every rate in one time unit of your choice.
+
+    Args:
+        arrival_rate: λ, customer orders per unit time.
+        production_rate: μ, while there is an order and stock.
+        waiting_cost: c, per open customer order per unit time.
+        holding_cost: h, per unit of stock per unit time.
+        setup_cost: K, paid when a replenishment is placed.
+        order_quantity: Q, units per replenishment.
+        shipment_after: N, customer orders until it ships.
+        discount_rate: β, continuous; 0 asks for the long-run average cost.
+        transport_rate: if given, a shipment then travels for a time of mean 1 / rate.
+        transport_phases, arrival_phases, production_phases: Erlang phases, at the same mean.
+        lead_time: "demand", or "independent" to count n down on its own clock of rate λ.
+    """
+
+    def __new__(cls, *_: Any, **parameters: Any) -> Self:
+        # Python's own TypeError would not name the nearest right argument.
+        known = [each.name for each in fields(Parameters)]
+        for name in parameters.keys() - set(known):
+            raise unknown("parameter", name, known)
+        missing = [each.name for each in fields(Parameters) if each.default is MISSING]
+        missing = [name for name in missing if name not in parameters]
+        if parameters and missing:
+            raise ModelError(f"The supply chain needs a value for {', '.join(missing)}.")
+        return super().__new__(cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some parameters changed."""
+        return replace(self, **changes)
+
+    def solve(
+        self,
+        *,
+        constraints: Constraints = None,
+        measures: Mapping[str, MeasureDefinition] | None = None,
+        initial: Any = None,
+        method: str = "auto",
+        warm_start: bool = True,
+        max_orders: int | None = None,
+        max_stock: int | None = None,
+        tolerance: float = TOLERANCE,
+        reorder_points_to: int = LAST_X,
+        max_states: int = checks.MAX_STATES,
+    ) -> SupplyChainSolution:
+        """The optimal policy of the infinite model.
+
+        Args:
+            constraints, method, warm_start: as for `lpmdp.solve`.
+            measures: your own measures by name, each a formula such as `"x > 5"` or a function
+                of `(state)` or `(state, action)`. They are rates per unit time.
+            initial: a state (x, y, n), or probabilities by state. Default: (0, 0, 0).
+            max_orders, max_stock: the box. By default it grows until the answer is accurate.
+            tolerance: the relative gap at which the box stops growing.
+            reorder_points_to: r(x) is established for x from 0 to this.
+            max_states: the size past which a box is refused.
+        """
+        request = Request(
+            self,
+            tolerance=checks.fraction("tolerance", tolerance),
+            max_states=checks.whole("max_states", max_states),
+            last_x=checks.whole("reorder_points_to", reorder_points_to, least=0),
+            initial=initial_states(self, initial),
+            constraints=listed(constraints),
+            measures=measures or {},
+        )
+        check_method(method, request.constraints)
+        if tolerance < 1e-11:
+            raise ModelError(f"tolerance={tolerance:g} is below rounding error: use 1e-11 or more.")
+        box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
+        if self._instability:
+            warn(f"{self._instability}. The discounted cost is still finite.")
+        if self._always_replenishes:
+            warn("With no holding or setup cost it always pays to replenish, so there is no r(x).")
+        return solve_chain(request, box, method, warm_start)
+
+    def to_mdp(
+        self,
+        *,
+        max_orders: int | None = None,
+        max_stock: int | None = None,
+        max_states: int = checks.MAX_STATES,
+    ) -> MDP:
+        """The model truncated to x ≤ max_orders and y ≤ max_stock, by default as `solve` would."""
+        request = Request.of(self, max_states=max_states)
+        return Dynamics(self, _box(request, max_orders, max_stock)).mdp
+
+    def check(self, *, step: float = 0.25, max_states: int = 2_000_000) -> pd.DataFrame:
+        """The paper's theorems and open questions, tested on this instance.
+
+        Each parameter is compared with one that is larger by the fraction `step`. The table gives
+        a verdict, the least margin, and the state where it occurs.
+        """
+        return theorems.check(
+            self, checks.positive("step", step), checks.whole("max_states", max_states)
+        )
+
+    def best_fixed_policy(
+        self, *, order_quantities: Iterable[int] | None = None
+    ) -> heuristics.SimplePolicy:
+        """The best (Q, r) policy: replenish when y ≤ r, whatever x. Q is this model's by default."""
+        if order_quantities is None:
+            return heuristics.best_fixed(self)
+        return design.best_fixed_over(self, order_quantities)
+
+    def best_rising_policy(self) -> heuristics.SimplePolicy:
+        """The best rule whose reorder point rises with x, exponentially, to the limiting one."""
+        return heuristics.best_rising(self)
+
+    def limiting_reorder_point(self) -> int:
+        """The limit of r(x) as x grows, from theorems 5 and 6. With phases, the largest."""
+        return heuristics.limiting_reorder_point(self)
+
+    def best_order_quantity(self, values: Iterable[int]) -> design.Best:
+        """The Q among `values` with the least optimal cost. Every one is solved."""
+        return design.best_over(self, "order_quantity", values)
+
+    def best_shipment_after(self, values: Iterable[int]) -> design.Best:
+        """The N among `values` with the least optimal cost. Every one is solved."""
+        return design.best_over(self, "shipment_after", values)
+
+    def _system(self, policy: Any, initial: Any) -> EventSystem:
+        return EventSystem(self, policy, initial)
+
+
+def _box(request: Request, max_orders: int | None, max_stock: int | None) -> Box:
+    if max_orders is None or max_stock is None:
+        # The side that was given is checked before any work.
+        chain = request.chain
+        least_orders = 1 if max_orders is None else max_orders
+        least_stock = chain.order_quantity if max_stock is None else max_stock
+        checked_box(chain, least_orders, least_stock, request.max_states)
+        grown = grow(request).box
+        max_orders, max_stock = max_orders or grown.max_orders, max_stock or grown.max_stock
+    return checked_box(request.chain, max_orders, max_stock, request.max_states)

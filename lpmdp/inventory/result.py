@@ -1,0 +1,132 @@
+"""The supply chain's solution: a Solution that knows how far its box can be trusted."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.core.constraints import average, total
+from lpmdp.core.solution import Solution
+from lpmdp.inventory import sensitivity
+from lpmdp.inventory.dynamics import Box
+from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.trial import reorder_points
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SupplyChainSolution(Solution):
+    """What `SupplyChain.solve` returns.
+
+    Where lpmdp picked the box, `values` and `actions` hold only the states that its edge does
+    not affect. Where you gave the box, they hold all of it. `policy`, `occupation` and
+    `reduced_costs` always cover the whole box, and `truncated` has everything.
+
+    Attributes:
+        chain: the model.
+        box: the largest x and y in the box, as `max_orders` and `max_stock`.
+        bounds: (lower, upper) on the infinite model's objective; infinite where not proved.
+    """
+
+    chain: Parameters
+    box: Box
+    bounds: tuple[float, float]
+
+    _box_was_given: bool = False
+
+    @property
+    def reorder_points(self) -> pd.Series:
+        """r(x): replenish when y ≤ r(x); -1 is never. With phases, it is indexed by them too.
+
+        Only values that are the infinite model's are listed. Under constraints r(x) is the
+        largest y at which replenishing is certain; `randomized` has the states where it is not.
+        """
+        return reorder_points(self).iloc[self._arrays["reported"]]
+
+    @property
+    def values(self) -> pd.Series:
+        return self._away_from_edge(super().values)
+
+    @property
+    def bias(self) -> pd.Series:
+        return self._away_from_edge(super().bias)
+
+    @property
+    def lagrangian_values(self) -> pd.Series:
+        return self._away_from_edge(super().lagrangian_values)
+
+    @property
+    def actions(self) -> pd.Series:
+        return self._away_from_edge(super().actions)
+
+    @property
+    def value_bounds(self) -> pd.DataFrame:
+        """For every state of the box: bounds on J, and whether its value and action are trusted."""
+        provable = "lower_values" in self._arrays
+        columns = {
+            "lower": self._arrays["lower_values"] if provable else -np.inf,
+            "upper": self._arrays["values"] if provable else np.inf,
+            "trusted": self._arrays["trusted"],
+        }
+        return pd.DataFrame(columns, index=self.mdp.states, copy=True)
+
+    @property
+    def truncated(self) -> Solution:
+        """The solution of the box as a model in its own right, edge and all."""
+        return Solution(**{each.name: getattr(self, each.name) for each in fields(Solution)})
+
+    @property
+    def cost_split(self) -> pd.Series:
+        """The objective as the sum of waiting, holding and setup costs."""
+        summary = total if self.chain.discount_rate else average
+        parts = [price * self.value_of(summary(name)) for name, price in self.chain._prices.items()]
+        return pd.Series(parts, index=["waiting", "holding", "setup"], name="cost")
+
+    def derivatives(self) -> pd.Series:
+        """d objective / d parameter for each cost and rate, from the duals, with no second solve."""
+        return sensitivity.derivatives(self.chain, self.box, self.truncated)
+
+    def stability(self) -> pd.DataFrame:
+        """For K, h and c in turn: the interval over which `reorder_points` stays optimal."""
+        return sensitivity.stability(self.chain, self.box, self.truncated, self.reorder_points)
+
+    def _away_from_edge(self, by_state: pd.Series) -> pd.Series:
+        return by_state if self._box_was_given else by_state[self._arrays["trusted"]]
+
+    @property
+    def _model(self) -> object:
+        return self.chain
+
+    def _record(self) -> dict[str, Any]:
+        lower, upper = self.bounds
+        record = {"objective": self.objective, "lower_bound": lower, "upper_bound": upper}
+        record |= super()._record()
+        for label, point in self.reorder_points.items():
+            where = ",".join(map(str, label)) if isinstance(label, tuple) else label
+            record[f"r({where})"] = point
+        return record
+
+    def _facts(self) -> dict[str, str]:
+        facts, (lower, upper) = super()._facts(), self.bounds
+        proved = f"{lower:.10g} to {upper:.10g} for the infinite model"
+        if not np.isfinite(self.bounds).any():
+            proved = "none proved" + ("" if self._box_was_given else "; a smaller box agrees")
+        return {
+            "objective": facts.pop("objective"),
+            "bounds": proved,
+            "split": ", ".join(f"{name} {cost:.7g}" for name, cost in self.cost_split.items()),
+            "box": f"x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}",
+        } | facts
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = self.truncated._tables()
+        del tables["policy"]
+        points = self.reorder_points
+        if len(points):
+            by_x = (
+                points.unstack("x").astype("Int64")
+                if points.index.nlevels > 1
+                else points.to_frame().T
+            )
+            tables["reorder points: replenish when y ≤ r(x); -1 is never"] = by_x
+        return tables

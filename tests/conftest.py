@@ -1,0 +1,16 @@
+import os
+
+import matplotlib
+from hypothesis import settings
+
+matplotlib.use("Agg")
+
+# The same examples on every run. Set LPMDP_EXAMPLES to search further.
+settings.register_profile(
+    "lpmdp",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("LPMDP_EXAMPLES", "60")),
+)
+settings.load_profile("lpmdp")
