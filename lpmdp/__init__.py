@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lpmdp.core.errors import Error, InfeasibleError, ModelError, ModelWarning, SolverError
 
 if TYPE_CHECKING:
-    from lpmdp.analysis import plot
+    from lpmdp import plot
     from lpmdp.analysis.agreement import CrossCheck, cross_check
     from lpmdp.analysis.policies import evaluate
     from lpmdp.analysis.scenarios import sweep
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from lpmdp.core.solution import Solution
     from lpmdp.inventory.chain import SupplyChain
     from lpmdp.inventory.result import SupplyChainSolution
-    from lpmdp.io.model_file import read_model
+    from lpmdp.io.model_file import ModelFile, read_model
     from lpmdp.io.saved import load, save
     from lpmdp.lp.formulation import Formulation, formulate
     from lpmdp.methods import solve
@@ -44,7 +44,7 @@ _HOMES = {
     "core.solution": ("Solution",),
     "inventory.chain": ("SupplyChain",),
     "inventory.result": ("SupplyChainSolution",),
-    "io.model_file": ("read_model",),
+    "io.model_file": ("ModelFile", "read_model"),
     "io.saved": ("load", "save"),
     "lp.formulation": ("Formulation", "formulate"),
     "methods": ("solve",),
@@ -59,6 +59,7 @@ __all__ = [
     "Formulation",
     "InfeasibleError",
     "ModelError",
+    "ModelFile",
     "ModelWarning",
     "Simulation",
     "Solution",
@@ -86,7 +87,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "plot":
-        return import_module("lpmdp.analysis.plot")
+        return import_module("lpmdp.plot")
     for home, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"lpmdp.{home}"), name)

@@ -16,6 +16,8 @@ from lpmdp.dp.results import unconstrained_solution
 
 METHODS = ("auto", "pyomo", "highs", "policy-iteration", "value-iteration")
 PYOMO_UP_TO = 50_000
+# For the package's own solves: whichever exact method is quickest.
+QUICKEST = "\0quickest"
 
 
 def solve(
@@ -43,6 +45,8 @@ def solve(
     """
     mdp, sides = require_mdp(mdp)._starting_from(initial), listed(constraints)
     check_method(method, sides)
+    if method == QUICKEST:
+        method = "highs" if sides else "policy-iteration"
     if method == "auto":
         method = "pyomo" if mdp.n_states <= PYOMO_UP_TO else "highs"
     if method == "pyomo":
@@ -59,7 +63,11 @@ def solve(
 
 
 def check_method(method: str, constraints: tuple[Constraint, ...]) -> None:
-    if checks.choice("method", method, METHODS).endswith("iteration") and constraints:
+    if (
+        method != QUICKEST
+        and checks.choice("method", method, METHODS).endswith("iteration")
+        and constraints
+    ):
         raise ModelError(
             f'method="{method}" cannot take side constraints: use "pyomo", "highs" or "auto".'
         )

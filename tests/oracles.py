@@ -154,3 +154,26 @@ def constraint(name, operator, bound):
     measure = lpmdp.average(name)
     made = {"<=": measure.__le__, ">=": measure.__ge__, "==": measure.__eq__}[operator](bound)
     return made.named(name)
+
+
+def random_chain(seed, *, extended=False):
+    """A small supply chain; about a third are overloaded."""
+    rng = np.random.default_rng(seed)
+    extensions = {
+        "transport_rate": (transport := rng.choice([None, 0.7])),
+        "transport_phases": rng.integers(1, 3) if transport else 1,
+        "arrival_phases": rng.integers(1, 3),
+        "production_phases": rng.integers(1, 3),
+        "lead_time": str(rng.choice(["demand", "independent"])),
+    }
+    return lpmdp.SupplyChain(
+        arrival_rate=rng.uniform(0.2, 1.3),
+        production_rate=1,
+        waiting_cost=rng.uniform(1, 8),
+        holding_cost=rng.uniform(0.2, 2),
+        setup_cost=rng.uniform(0, 20),
+        order_quantity=rng.integers(2, 9),
+        shipment_after=rng.integers(1, 4),
+        discount_rate=rng.uniform(0.08, 0.3),
+        **(extensions if extended else {}),
+    )

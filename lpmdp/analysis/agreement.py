@@ -19,7 +19,7 @@ class CrossCheck:
 
     Attributes:
         max_value_difference: the largest difference in J, or in the gain.
-        allowed_difference: the most that passes.
+        values_agree: whether every state is within the tolerance.
         error_bound: value iteration's own proved error.
         action_mismatches: the states whose action is worse than value iteration's, beyond a tie.
         reorder_points_agree: whether r(x) is the same, ties aside; None if the model has none.
@@ -27,7 +27,7 @@ class CrossCheck:
     """
 
     max_value_difference: float
-    allowed_difference: float
+    values_agree: bool
     error_bound: float
     action_mismatches: pd.DataFrame
     reorder_points_agree: bool | None
@@ -36,7 +36,7 @@ class CrossCheck:
     @property
     def ok(self) -> bool:
         return (
-            self.max_value_difference <= self.allowed_difference
+            self.values_agree
             and self.action_mismatches.empty
             and self.reorder_points_agree is not False
         )
@@ -48,7 +48,7 @@ class CrossCheck:
         thresholds = {None: "", True: ", r(x) agrees", False: ", r(x) differs"}
         return (
             f"value iteration {'agrees' if self.ok else 'DISAGREES'}: values differ by at most "
-            f"{self.max_value_difference:.1e} (allowed {self.allowed_difference:.1e}), "
+            f"{self.max_value_difference:.1e}, "
             f"{len(self.action_mismatches)} actions differ{thresholds[self.reorder_points_agree]}"
         )
 
@@ -58,8 +58,9 @@ def cross_check(
 ) -> CrossCheck:
     """Solve the same MDP by plain value iteration, and compare.
 
-    `tolerance` is relative to the largest value. Under constraints the comparison is on the
-    Lagrangian: the MDP in which each constraint is charged at its shadow price.
+    `tolerance` is relative to each state's value plus the median one.
+    Under constraints the comparison is on the Lagrangian: the MDP in which each constraint is
+    charged at its shadow price.
 
     Raises:
         SolverError: value iteration did not converge in `max_iterations`.
@@ -75,16 +76,19 @@ def cross_check(
     claims = [solution._array(f"lagrangian_{name}")]
     if not solution._rows and np.array_equal(costs, mdp._minimised):
         claims.append(mdp._sign * solution._array(name))
-    allowed = tolerance * np.abs(iterated.objective).max() + iterated.error_bound
+    differences, sizes = np.abs(claims - iterated.objective), np.abs(iterated.objective)
+    allowed = tolerance * (sizes + np.median(sizes)) + iterated.error_bound
+    # A gain of zero is a sum of costs that cancel, and has their rounding error.
+    allowed += 1e-13 * np.abs(costs[iterated.policy]).max()
 
     used = solution._array("occupation" if solution.mixture else "policy") > 0
-    tie = iterated.resolution + 1e-2 * allowed
+    tie = iterated.resolution + 1e-2 * allowed[mdp._pair_state]
     worse = used & (iterated.losses > tie)
     if mdp.discount is None:
         worse &= ~_has_another_bias(solution, iterated, tie)
     return CrossCheck(
-        max_value_difference=float(np.abs(claims - iterated.objective).max()),
-        allowed_difference=float(allowed),
+        max_value_difference=float(differences.max()),
+        values_agree=bool((differences <= allowed).all()),
         error_bound=iterated.error_bound,
         action_mismatches=_mismatches(solution, iterated, np.flatnonzero(worse)),
         reorder_points_agree=_thresholds_agree(solution, iterated, worse),
@@ -92,7 +96,7 @@ def cross_check(
     )
 
 
-def _has_another_bias(solution: Solution, iterated: value_iteration.Iterated, tie: float) -> Array:
+def _has_another_bias(solution: Solution, iterated: value_iteration.Iterated, tie: Array) -> Array:
     """By pair: whether only the choice among equally good recurrent classes speaks against it.
 
     The optimality equation then has many solutions. A pair passes if it keeps the gain, and the
@@ -103,11 +107,11 @@ def _has_another_bias(solution: Solution, iterated: value_iteration.Iterated, ti
     losses = solution._array("lagrangian_costs") + mdp.transitions @ bias
     losses -= (bias + iterated.objective)[mdp._pair_state]
     losses[np.isinf(iterated.losses)] = np.inf
-    tie += 1e-9 * np.abs(bias).max()
+    tie = tie + 1e-9 * np.abs(bias).max()
     if solution._rows:
         # A constrained policy may pass through any pair that keeps the gain, to reach its class.
         losses[np.isfinite(losses) & (solution._array("occupation") == 0)] = 0
-    return (losses <= tie) & (losses.min() >= -tie)
+    return (losses <= tie) & (losses >= -tie).all()
 
 
 def _mismatches(

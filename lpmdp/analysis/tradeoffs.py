@@ -81,7 +81,9 @@ def _corners(mdp: MDP, amounts: Array, stop: float, tolerance: float) -> list[_C
             optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, start)
         visits = optimum.chain.occupation(mdp._initial)
         edge = 0.0 if mdp._edge is None else visits[mdp._edge].sum() / mdp._steps
-        return _Corner(amounts @ visits, costs @ visits, optimum.policy.astype(np.int32), edge)
+        return _Corner(
+            float(amounts @ visits), float(costs @ visits), optimum.policy.astype(np.int32), edge
+        )
 
     found = [best(1, 0, None)]
     pending = [best(0, 1, found[0].policy)]

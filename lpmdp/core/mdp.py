@@ -140,16 +140,16 @@ class MDP:
         table["action"] = self.actions.to_flat_index().take(self._pair_action)
         return table
 
-    def with_measure(self, name: str, definition: MeasureDefinition, *, lump: bool = False) -> MDP:
+    def with_measure(self, name: str, definition: MeasureDefinition) -> MDP:
         """A copy with one more measure.
 
         `definition` is a formula such as `"x > 5"`, a function of `(state)` or
         `(state, action)`, or a value for each row of `pairs`. In continuous time it is a rate
-        per unit time, unless `lump` says that it counts once per decision.
+        per unit time.
         """
         if _measure_name(name) in self.measures:
             raise ModelError(f"The model already has a measure {name!r}: choose another name.")
-        amounts = self._by_definition(name, definition) / (1 if lump else self._step_rate)
+        amounts = self._by_definition(name, definition) / self._step_rate
         return replace(self, measures={**self.measures, name: amounts})
 
     def _by_definition(self, name: str, definition: MeasureDefinition) -> Array:
@@ -175,6 +175,23 @@ class MDP:
     def _pair_state(self) -> Array:
         return np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(self._offsets))
 
+    @cached_property
+    def _flow(self) -> sparse.csr_array:
+        """E - αP, pairs by states, where E marks each pair's own state.
+
+        That entry is summed from what leaves: 1 - αp would lose a rare exit to rounding.
+        """
+        chain, discount = self.transitions, 1.0 if self.discount is None else self.discount
+        pair = np.repeat(np.arange(self.n_pairs, dtype=np.int32), np.diff(chain.indptr))
+        moves = np.where(chain.indices == self._pair_state[pair], 0, discount * chain.data)
+        leaving = 1 - discount + np.bincount(pair, moves, self.n_pairs)
+        away = sparse.csr_array((moves, chain.indices, chain.indptr), shape=chain.shape)
+        return self._on_own_state(leaving) - away
+
+    def _on_own_state(self, by_pair: Array) -> sparse.csr_array:
+        places = self._pair_state, np.arange(self.n_pairs + 1, dtype=np.int32)
+        return sparse.csr_array((by_pair, *places), shape=self.transitions.shape)
+
     @property
     def _sign(self) -> float:
         """Solvers minimise: this turns the user's sense into theirs, and back."""
@@ -190,6 +207,11 @@ class MDP:
     def _steps(self) -> float:
         """The sum of every occupation measure."""
         return 1.0 if self.discount is None else 1 / (1 - self.discount)
+
+    @property
+    def _noise_scale(self) -> float:
+        """The occupation that noise is measured against. A single visit always counts."""
+        return min(self._steps, 1e3)
 
     def _coefficients(self, expression: Expression) -> Array:
         """The vector whose product with the occupation is the expression, less its constant."""
@@ -223,7 +245,7 @@ class MDP:
         table[self._pair_state, self._pair_action] = by_pair
         return pd.DataFrame(table, index=self.states, columns=self.actions, copy=False)
 
-    def _describe_state(self, state: int) -> str:
+    def _describe_state(self, state: int | np.integer) -> str:
         return labels.describe_state(self.states.names, self.states[state])
 
     def _describe_pair(self, pair: int) -> str:

@@ -1,6 +1,7 @@
 """The frozen result of a solve: an evaluated policy, with the duals that prove it optimal."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,12 +37,14 @@ class Solution(Evaluation):
         bellman_residual: the largest error of the optimality equation in any state.
         duality_gap: the distance between the policy's cost and the bound that the values give.
         pivots: the simplex iterations that HiGHS took, or None where it did not run.
+        versions: in a loaded solution, the versions of the libraries that saved it.
     """
 
     method: str
     bellman_residual: float
     duality_gap: float
     pivots: int | None = None
+    versions: Mapping[str, str] | None = None
 
     _rows: tuple[Row, ...] = ()
     _constraints: tuple[Constraint, ...] = ()
@@ -86,6 +89,9 @@ class Solution(Evaluation):
         if self._no_duals:
             raise Error(self._no_duals)
         return self.constraints["shadow_price"].astype(float)
+
+    def _fields(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Solution)}
 
     def _dual_array(self, name: str) -> Array:
         if self._no_duals:

@@ -23,30 +23,34 @@ def best_pair(mdp: MDP, by_pair: Array) -> Array:
     return mdp._first(by_pair == state_minimum(mdp, by_pair)[mdp._pair_state])
 
 
-def look_ahead(mdp: MDP, costs: Array, values: Array) -> Array:
-    """By pair: its cost, plus the value of where it leads."""
-    ahead = mdp.transitions @ values
-    if mdp.discount is not None:
-        ahead *= mdp.discount
-    ahead += costs
-    return ahead
-
-
-def magnitude(mdp: MDP, costs: Array, found: Values) -> Array:
-    """By pair: the size of the terms in its comparison, which sets its rounding error."""
-    if found.gain is None:
-        return look_ahead(mdp, np.abs(costs), np.abs(found.values))
-    # A bias is near zero by construction, but its error is that of the largest.
-    return np.abs(costs) + np.abs(found.values).max() + np.abs(found.gain).max()
+def is_stiff(mdp: MDP) -> bool:
+    """Whether one step can matter so little that self-loops must be kept out of the sums."""
+    return mdp.discount is None or mdp._steps > 1e4
 
 
 def reduced_costs(mdp: MDP, costs: Array, found: Values) -> Array:
     """By pair: the cost of taking it once. Infinite where it gives up long-run gain."""
-    reduced = look_ahead(mdp, costs, found.values) - found.values[mdp._pair_state]
+    if not is_stiff(mdp):
+        reduced = mdp.transitions @ (mdp.discount * found.values)
+        reduced += costs
+        reduced -= found.values[mdp._pair_state]
+        return reduced
+    reduced = costs - mdp._flow @ found.values
     if found.gain is not None:
         reduced -= found.gain[mdp._pair_state]
         reduced[gain_change(mdp, found.gain) > 0] = np.inf
     return reduced
+
+
+def magnitude(mdp: MDP, costs: Array, found: Values) -> Array:
+    """By pair: the size of the terms in its reduced cost, which sets its rounding error."""
+    sizes = np.abs(found.values)
+    if not is_stiff(mdp):
+        return np.abs(costs) + sizes[mdp._pair_state]
+    if found.gain is None:
+        return np.abs(costs) + abs(mdp._flow) @ sizes
+    # A bias passes through zero, but its error does not.
+    return np.abs(costs) + abs(mdp._flow) @ (sizes + 1e-3 * sizes.max()) + np.abs(found.gain).max()
 
 
 def gain_change(mdp: MDP, gain: Array) -> Array:
@@ -64,8 +68,8 @@ def gain_change(mdp: MDP, gain: Array) -> Array:
 
 
 def tied_pairs(mdp: MDP, costs: Array, found: Values, tolerance: float | None = None) -> Array:
-    """The pairs that are as good as their state's best."""
+    """The pairs that are at least as good as the policy whose values these are."""
     reduced = reduced_costs(mdp, costs, found)
-    excess = reduced - state_minimum(mdp, reduced)[mdp._pair_state]
+    excess = reduced - np.maximum(state_minimum(mdp, reduced), 0)[mdp._pair_state]
     allowed = (tolerance or tie_tolerance(mdp)) * magnitude(mdp, costs, found)
     return (excess <= allowed) & np.isfinite(reduced)

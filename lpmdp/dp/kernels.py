@@ -207,7 +207,8 @@ def solve_in_order(
 ) -> bool:
     """Solve x = right + weights x in place, from the guess in `solution`.
 
-    Stops at a residual of `slack` or at rounding error. False if a block needs over `budget` sweeps.
+    Stops at a residual of `slack`, or at rounding error.
+    Returns False if a block needs more than `budget` sweeps.
     """
     work = np.zeros(len(right))
     residuals = np.empty(len(right))

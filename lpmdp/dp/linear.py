@@ -3,19 +3,17 @@
 Three methods, by what the chain is like:
 
 - it forgets its start within a few steps: plain iteration, with the constant term extrapolated;
-- it is small: sparse LU, so that nothing waits for a compiler;
+- it is small and its factors are sparse: LU, so that nothing waits for a compiler;
 - otherwise: compiled sweeps (see `kernels`), with sparse LU to fall back on.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.core.checks import Array
-from lpmdp.core.errors import SolverError
-from lpmdp.core.graph import entry_rows
+from lpmdp.dp.factors import Factors, TooDense
 
 COMPILE_ABOVE = 20_000
 ALWAYS_FACTORISE_UP_TO = 400
@@ -51,8 +49,9 @@ class LinearSystem:
         count = chain.shape[0]
         self.chain, self.discount, self.order = chain, discount, order
         self.leak = np.full(count, 1 - discount) if ending is None else 1 - discount + ending
-        self.mixes = may_mix and ending is None and count > ALWAYS_FACTORISE_UP_TO
-        self.sweeps = count > COMPILE_ABOVE
+        # Near a discount of 1, a residual at rounding error no longer means a small error.
+        self.mixes = may_mix and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
+        self.sweeps = True if count > COMPILE_ABOVE else None
 
     def solve(self, right: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
         """x, to rounding error or to a residual of about `slack`."""
@@ -60,7 +59,10 @@ class LinearSystem:
         if self.mixes and (found := self._iterate(right, guess, slack)) is not None:
             return found
         self.mixes = False
-        if self.sweeps and (found := self._ordered.solve(right, guess, slack)) is not None:
+        if (
+            self._choose_sweeps()
+            and (found := self._ordered.solve(right, guess, slack)) is not None
+        ):
             return found
         self.sweeps = False
         return self._factors.solve(right)
@@ -68,10 +70,10 @@ class LinearSystem:
     def solve_transposed(self, weights: Array) -> Array:
         """z = weights + discount P' z: the expected visits, for non-negative weights."""
         found = self._iterate_transposed(weights) if self.mixes else None
-        if found is None and self.sweeps:
+        if found is None and self._choose_sweeps():
             found = self._ordered.solve_transposed(weights)
         if found is None:
-            found = self._factors.solve(weights, trans="T")
+            found = self._factors.solve_transposed(weights)
         return np.maximum(found, 0)
 
     def _iterate(self, right: Array, values: Array, slack: float) -> Array | None:
@@ -107,24 +109,17 @@ class LinearSystem:
         return _OrderedChain(self)
 
     @cached_property
-    def _factors(self) -> Any:
-        from scipy.sparse.linalg import splu
+    def _factors(self) -> Factors:
+        return Factors(self.chain, self.discount, self.leak, cheap=False)
 
-        chain, rows = self.chain, entry_rows(self.chain)
-        moves = np.where(rows == chain.indices, 0, self.discount * chain.data)
-        # The diagonal as a sum of what leaves: 1 - p would lose a rare exit to rounding.
-        diagonal = self.leak + np.bincount(rows, moves, chain.shape[0])
-        matrix = sparse.diags_array(diagonal, format="csr") - sparse.csr_array(
-            (moves, chain.indices, chain.indptr), shape=chain.shape
-        )
-        try:
-            # An M-matrix needs no pivoting, and without it the factors keep their signs.
-            return splu(matrix.tocsc(), diag_pivot_thresh=0.0, relax=1, panel_size=1)
-        except RuntimeError:
-            raise SolverError(
-                "A policy's equations are singular to working precision: some states are left "
-                "too rarely to measure. Use a discount, or remove the tiniest probabilities."
-            ) from None
+    def _choose_sweeps(self) -> bool:
+        if self.sweeps is None:
+            try:
+                self._factors = Factors(self.chain, self.discount, self.leak, cheap=True)
+                self.sweeps = False
+            except TooDense:
+                self.sweeps = True
+        return self.sweeps
 
 
 class _OrderedChain:

@@ -57,6 +57,7 @@ def optimize(
 def with_ties_to_first(mdp: MDP, costs: Array, optimum: Optimum) -> Optimum:
     """The optimal policy that takes the earliest of tied actions."""
     tied = bellman.tied_pairs(mdp, costs, optimum.found)
+    tied[optimum.policy] = True
     if mdp.discount is None and tied.sum() > mdp.n_states:
         tied = _best_next_term(mdp, optimum.chain, optimum.found, tied)
     policy = mdp._first(tied)
@@ -75,7 +76,7 @@ def _discounted(mdp: MDP, costs: Array, start: Array | None, guess: Array | None
         progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
         found = chain.values(costs, guess, slack)
         guess = found.values
-        policy, gained = _improve(mdp, costs, guess, chain.policy)
+        policy, gained = _improve(mdp, costs, found, chain.policy)
         if not slack:
             # Exact iteration never returns to a policy, except through rounding among ties.
             seen.add(hash(chain.policy.tobytes()))
@@ -87,12 +88,14 @@ def _discounted(mdp: MDP, costs: Array, start: Array | None, guess: Array | None
     raise _not_converged()
 
 
-def _improve(mdp: MDP, costs: Array, values: Array, policy: Array) -> tuple[Array, float]:
+def _improve(mdp: MDP, costs: Array, found: Values, policy: Array) -> tuple[Array, float]:
     """The greedy policy, and the most that a state gains by it."""
-    ahead = bellman.look_ahead(mdp, costs, values)
-    best = bellman.best_pair(mdp, ahead)
-    gain = ahead[policy] - ahead[best]
-    switch = gain > bellman.NOISE * (np.abs(costs[policy]) + np.abs(values))
+    reduced = bellman.reduced_costs(mdp, costs, found)
+    # The policy's own reduced costs are zero, but for the error of its evaluation.
+    own = np.minimum(reduced[policy], 0)
+    best = bellman.best_pair(mdp, reduced)
+    gain = own - reduced[best]
+    switch = gain > bellman.NOISE * bellman.magnitude(mdp, costs, found)[best]
     return np.where(switch, best, policy), gain[switch].max(initial=0.0)
 
 
@@ -116,9 +119,13 @@ def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values)
         best = bellman.best_pair(mdp, change)
         return np.where(change[best] < 0, best, policy)
     reduced = bellman.reduced_costs(mdp, costs, found)
-    tied = bellman.tied_pairs(mdp, costs, found)
-    if not tied[policy].all():
-        return np.where(tied[policy], policy, bellman.best_pair(mdp, reduced))
+    noise = bellman.tie_tolerance(mdp) * bellman.magnitude(mdp, costs, found)
+    best = bellman.best_pair(mdp, np.where(reduced < -noise, reduced, np.inf))
+    switch = reduced[best] < -noise[best]
+    if (best[switch] != policy[switch]).any():
+        return np.where(switch, best, policy)
+    tied = np.isfinite(reduced) & (reduced <= noise)
+    tied[policy] = True
     if tied.sum() == mdp.n_states:
         return policy
     tied = _best_next_term(mdp, chain, found, tied)

@@ -5,7 +5,7 @@ With T the Bellman operator and d = Tv - v, the optimal values obey (MacQueen, 1
     Tv + α/(1-α) min d  ≤  J  ≤  Tv + α/(1-α) max d,
 
 and the optimal gain obeys min d ≤ g ≤ max d (Odoni, 1969). Iteration stops when that interval is
-within the tolerance, and reports half its width as the error bound.
+within the tolerance, and reports the distance to its far end as the error bound.
 
 For the average criterion every step stays put with probability 1/4, which removes periodicity
 and leaves the gain alone. Where the gain may differ by state, Odoni's interval is applied in
@@ -22,7 +22,7 @@ from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import end_components
 from lpmdp.core.mdp import MDP
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-12
 MAX_ITERATIONS = 1_000_000
 _EPSILON = np.finfo(float).eps
 _MOVE = 0.75
@@ -44,28 +44,33 @@ class Iterated:
 def iterate(
     mdp: MDP, costs: Array, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Iterated:
-    """Minimise `costs` to an error of `tolerance`, relative to the largest value."""
+    """Minimise `costs` to a relative error of `tolerance` in every state, or to rounding error."""
     minimum = _StateMinimum(mdp)
     if mdp.discount is None:
         return _average(mdp, costs, minimum, tolerance, max_iterations)
     horizon = mdp.discount / (1 - mdp.discount)
     discounted = mdp.discount * mdp.transitions
-    values, bound = np.zeros(mdp.n_states), np.inf
+    values, bound, last = np.zeros(mdp.n_states), np.inf, np.inf
     for iteration in range(1, max_iterations + 1):
         following = minimum(costs + discounted @ values)
         if iteration < 64 or iteration % 16 == 0:
-            change = following - values
-            low, high = change.min(), change.max()
-            estimate = following + horizon * (low + high) / 2
+            # Any point of the interval will do; the smallest value's has the least rounding error.
+            change, smallest = following - values, np.abs(following).argmin()
+            estimate = following + horizon * change[smallest]
+            spread = np.abs(change - change[smallest]).max()
             rounding = 4 * _EPSILON * np.abs(following).max()
-            bound = horizon * ((high - low) / 2 + rounding) + rounding
-            size = np.abs(estimate).max()
-            if bound <= tolerance * size or high - low <= rounding:
+            bound = horizon * (spread + rounding) + rounding
+            if spread <= rounding:
+                # The bound can fall no further, but small values beside huge ones still improve.
+                last = min(last, iteration + 40 * (1 + min(horizon, 25)))
+            if bound <= tolerance * np.abs(estimate).min() or iteration >= last:
                 ahead = costs + discounted @ following
-                return _result(mdp, minimum, estimate, bound, ahead, 2 * bound, iteration)
+                sizes = np.abs(costs) + discounted @ np.abs(estimate)
+                ties = np.clip(1e-9 / (1 + horizon), 1e-14, 1e-11) * sizes
+                return _result(mdp, minimum, estimate, bound, ahead, ties, 2 * bound, iteration)
             _report(iteration, bound)
             # A constant changes no bound, and keeping the values small keeps their digits.
-            following -= following.mean()
+            following -= np.clip(0, following.min(), following.max())
         values = following
     raise _not_converged(max_iterations, bound)
 
@@ -96,7 +101,8 @@ def _average(
                 drift = mdp.transitions @ gain - gain[mdp._pair_state]
                 ahead[drift > 4 * error + rounding] = np.inf
             if np.isfinite(minimum(ahead)).all():
-                return _result(mdp, minimum, gain.copy(), error, ahead, resolution, iteration)
+                ties = 1e-11 * np.abs(gain).max() + 4 * rounding
+                return _result(mdp, minimum, gain.copy(), error, ahead, ties, resolution, iteration)
         _report(iteration, bound)
         values += change
         values -= values[0]
@@ -170,15 +176,15 @@ def _result(
     objective: Array,
     bound: float,
     ahead: Array,
+    ties: Array | float,
     resolution: float,
     iterations: int,
 ) -> Iterated:
-    best = minimum(ahead)[mdp._pair_state]
-    losses = ahead - best
-    # Only ties to rounding go to the first action: a wider net could cost more than the bound.
-    rounding = 32 * _EPSILON * np.abs(best).max()
-    policy = mdp._first(losses <= rounding)
-    return Iterated(objective, float(bound), losses, resolution + rounding, policy, iterations)
+    losses = ahead - minimum(ahead)[mdp._pair_state]
+    tied = np.isfinite(losses) & (losses <= ties)
+    return Iterated(
+        objective, float(bound), np.where(tied, 0, losses), resolution, mdp._first(tied), iterations
+    )
 
 
 def _report(iteration: int, bound: float) -> None:

@@ -13,7 +13,6 @@ import pandas as pd
 
 from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Expression, Term
-from lpmdp.core.graph import entry_rows
 from lpmdp.core.mdp import MDP
 from lpmdp.core.solution import Solution
 from lpmdp.dp import bellman
@@ -90,14 +89,11 @@ class LowerModel:
     def proved_actions(self, upper: Array, replenishes: Array) -> Array:
         """By state: whether the bounds rule out the action that was not taken."""
         ending, deciding = self.optimum.chain.mdp, self.dynamics.deciding
-        assert ending.discount is not None
         other = self.dynamics.offsets[deciding] + ~replenishes
-        rows = ending.transitions[other]
+        values, flow = self.optimum.found.values, ending._flow
+        loss = self.costs[other] - flow[other] @ values
         # With self-loops divided out, a fast clock does not shrink the advantage.
-        loops = rows.data * (rows.indices == deciding[entry_rows(rows)])
-        leaving = 1 - ending.discount * np.bincount(entry_rows(rows), loops, len(deciding))
-        values = self.optimum.found.values
-        loss = bellman.look_ahead(ending, self.costs, values)[other] - values[deciding]
+        leaving = flow[other, deciding]
         proved = np.ones(len(upper), dtype=bool)
         proved[deciding] = values[deciding] + loss / leaving >= upper[deciding] * (1 - TIE)
         return proved

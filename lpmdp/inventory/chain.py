@@ -113,7 +113,7 @@ class SupplyChain(Parameters):
         request = Request.of(self, max_states=max_states)
         return Dynamics(self, _box(request, max_orders, max_stock)).mdp
 
-    def check(self, *, step: float = 0.25, max_states: int = 2_000_000) -> pd.DataFrame:
+    def check(self, *, step: float = 0.25, max_states: int = theorems.MAX_STATES) -> pd.DataFrame:
         """The paper's theorems and open questions, tested on this instance.
 
         Each parameter is compared with one that is larger by the fraction `step`. The table gives
@@ -126,7 +126,7 @@ class SupplyChain(Parameters):
     def best_fixed_policy(
         self, *, order_quantities: Iterable[int] | None = None
     ) -> heuristics.SimplePolicy:
-        """The best (Q, r) policy: replenish when y ≤ r, whatever x. Q is this model's by default."""
+        """The best (Q, r) policy: replenish when y ≤ r, at any x. By default Q stays as it is."""
         if order_quantities is None:
             return heuristics.best_fixed(self)
         return design.best_fixed_over(self, order_quantities)
@@ -146,6 +146,10 @@ class SupplyChain(Parameters):
     def best_shipment_after(self, values: Iterable[int]) -> design.Best:
         """The N among `values` with the least optimal cost. Every one is solved."""
         return design.best_over(self, "shipment_after", values)
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        return [each.name for each in fields(self)]
 
     def _system(self, policy: Any, initial: Any) -> EventSystem:
         return EventSystem(self, policy, initial)

@@ -82,7 +82,7 @@ def limiting_reorder_point(chain: Parameters) -> int:
     """Far from x = 0, J is c x / β plus a function of the rest, which a small MDP gives."""
     if not chain.discount_rate or chain._always_replenishes:
         raise ModelError(
-            "r(x) has a finite limit only with a positive discount_rate, and a holding or setup cost."
+            "r(x) has a finite limit only with discounting, and with a holding or setup cost."
         )
     request, earlier = Request.of(chain), None
     stock = 4 * (chain.order_quantity + math.ceil(chain._lead_demand)) + 20

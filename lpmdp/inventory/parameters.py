@@ -53,7 +53,7 @@ class Parameters:
                 f"discount_rate=0 asks for the long-run average cost, which is infinite: "
                 f"{self._instability}. Change that, or give a positive discount_rate."
             )
-        if 0 < self.discount_rate < 1e-10 * self._clock_rate:
+        if 0 < self.discount_rate < 1e-9 * self._clock_rate:
             raise ModelError(
                 f"discount_rate={self.discount_rate:g} is lost to rounding beside event rates "
                 f"that sum to {self._clock_rate:g}. Use 0 for the long-run average, or slow the "

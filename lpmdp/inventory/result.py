@@ -1,16 +1,18 @@
 """The supply chain's solution: a Solution that knows how far its box can be trusted."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lpmdp.core.constraints import average, total
+from lpmdp.core.errors import ModelError
 from lpmdp.core.solution import Solution
 from lpmdp.inventory import sensitivity
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.stability import stability
 from lpmdp.inventory.trial import reorder_points
 
 
@@ -73,7 +75,7 @@ class SupplyChainSolution(Solution):
     @property
     def truncated(self) -> Solution:
         """The solution of the box as a model in its own right, edge and all."""
-        return Solution(**{each.name: getattr(self, each.name) for each in fields(Solution)})
+        return Solution(**self._fields())
 
     @property
     def cost_split(self) -> pd.Series:
@@ -83,12 +85,14 @@ class SupplyChainSolution(Solution):
         return pd.Series(parts, index=["waiting", "holding", "setup"], name="cost")
 
     def derivatives(self) -> pd.Series:
-        """d objective / d parameter for each cost and rate, from the duals, with no second solve."""
+        """d objective / d parameter for each cost and rate, from the duals alone."""
         return sensitivity.derivatives(self.chain, self.box, self.truncated)
 
     def stability(self) -> pd.DataFrame:
         """For K, h and c in turn: the interval over which `reorder_points` stays optimal."""
-        return sensitivity.stability(self.chain, self.box, self.truncated, self.reorder_points)
+        if self._rows:
+            raise ModelError("stability() needs a solution without side constraints.")
+        return stability(self.chain, self.reorder_points)
 
     def _away_from_edge(self, by_state: pd.Series) -> pd.Series:
         return by_state if self._box_was_given else by_state[self._arrays["trusted"]]

@@ -1,19 +1,18 @@
 """From a request to a SupplyChainSolution, in a box that the user gave or that is grown."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from lpmdp.core.errors import Error, warn
-from lpmdp.core.solution import Solution
 from lpmdp.dp import bellman
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.request import Request
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.trial import Trial, reorder_points
 from lpmdp.inventory.truncation import grow
-from lpmdp.methods import solve
+from lpmdp.methods import QUICKEST, solve
 
 # A given box draws a warning where its error may exceed the tolerance by this factor.
 LARGE_GAP = 100
@@ -27,7 +26,7 @@ def solve_chain(
     trial = grow(request) if box is None else Trial(request, box)
     confirmed = trial.reorder_points if box is None else _confirmed_points(trial)
     solution = trial.solution
-    if method != solution.method or not warm_start:
+    if method not in (solution.method, QUICKEST) or not warm_start:
         mdp = replace(
             solution.mdp, _proposal=bellman.best_pair(solution.mdp, -solution._array("policy"))
         )
@@ -40,10 +39,9 @@ def solve_chain(
     if request.is_provable and trial.lower is not None:
         arrays["lower_values"] = np.minimum(trial.lower.values, solution._array("values"))
     lower, upper = trial.bounds
-    shared = {each.name: getattr(solution, each.name) for each in fields(Solution)}
+    mdp = replace(solution.mdp, _proposal=None)
     return SupplyChainSolution(
-        **shared
-        | {"mdp": replace(solution.mdp, _proposal=None), "_arrays": {**solution._arrays, **arrays}},
+        **replace(solution, mdp=mdp, _arrays={**solution._arrays, **arrays})._fields(),
         chain=request.chain,
         box=trial.box,
         # Widening a bound keeps it true, and keeps rounding from putting the objective outside.
@@ -53,7 +51,7 @@ def solve_chain(
 
 
 def _confirmed_points(trial: Trial) -> pd.Series:
-    """The leading reorder points of a given box that are the infinite model's. Warns of the rest."""
+    """A given box's leading reorder points that are the infinite model's. Warns of the rest."""
     request, points, error = trial.request, trial.reorder_points, trial.gap
     open_x = trial.dynamics.states.x[trial.open_states()]
     first_open = open_x.min(initial=request.last_x + 1)

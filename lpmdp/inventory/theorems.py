@@ -30,6 +30,7 @@ TRUST = 1e-6
 ROUNDING = 1e-10
 # Theorems 5 and 6 hold once the slope is seen this close to its limit, relatively.
 NEAR_LIMIT = 0.01
+MAX_STATES = 2_000_000
 _HELD = 5
 _SLOPE_CLAIMS = ("J(x+1,y,n) - J(x,y,n) tends to c/β", "J(x,y+1,n) - J(x,y,n) tends to h/β")
 _VARIED = ("production_rate", "waiting_cost", "holding_cost", "setup_cost", "arrival_rate")
@@ -37,7 +38,7 @@ _VARIED = ("production_rate", "waiting_cost", "holding_cost", "setup_cost", "arr
 
 @dataclass(frozen=True)
 class Interval:
-    """Bounds by state, on the grid (x, y, stage, arrival phase, production phase); NaN if unknown."""
+    """Bounds on the grid (x, y, stage, arrival phase, production phase); NaN if unknown."""
 
     low: Array
     high: Array
@@ -97,6 +98,16 @@ class Instance:
             Interval(gain, gain, 10 * trial.request.tolerance * gain),
         )
 
+    @classmethod
+    def grown(cls, chain: Parameters, max_states: int = MAX_STATES) -> "Instance":
+        request = Request.of(chain, tolerance=1e-9, last_x=LAST_X, max_states=max_states)
+        try:
+            return cls.of(grow(request))
+        except BoxTooLarge as stop:
+            # Judge what the largest box within the limit can.
+            assert stop.last is not None
+            return cls.of(stop.last)
+
     def cropped(self, other: "Instance") -> "Instance":
         orders, stock = np.minimum(self.replenishes.shape, other.replenishes.shape)[:2]
         where = np.s_[:orders, :stock]
@@ -112,18 +123,18 @@ class Finding(NamedTuple):
 
 
 def check(chain: Parameters, step: float, max_states: int) -> pd.DataFrame:
-    base = _instance(chain, max_states)
-    larger = {name: _instance(_raised(chain, name, step), max_states) for name in _VARIED}
+    base = Instance.grown(chain, max_states)
+    larger = {name: Instance.grown(_raised(chain, name, step), max_states) for name in _VARIED}
     findings = dict(compare(base, larger))
     for name, axis in (("theorem 5", 0), ("theorem 6", 1)):
-        findings[name] = _far_slope(base, axis, max_states)
+        findings[name] = slope_finding(far_instance(base, axis, max_states), axis)
     order = sorted(findings, key=lambda name: ("tlio".index(name[0]), name.split(":")[0]))
     table = pd.DataFrame([findings[name] for name in order], pd.Index(order, name="check"))
     return table[["verdict", "margin", "state", "judged", "claim"]]
 
 
 def compare(base: Instance, larger: dict[str, Instance]) -> Iterator[tuple[str, Finding]]:
-    """Everything but the two limits. `larger` has, for each parameter, the model with more of it."""
+    """All but the two limits. `larger` has, for each parameter, the model with more of it."""
     chain = base.chain
     acts = _exact(base.replenishes)
     yield (
@@ -199,11 +210,13 @@ def slope_finding(instance: Instance, axis: int) -> Finding:
     """
     chain, values = instance.chain, instance.values
     claim = _SLOPE_CLAIMS[axis]
+    if not chain.discount_rate:
+        return Finding(claim, "undecided", math.nan, None, 0)
     beta, production = chain.discount_rate, chain.production_rate
     limit = (chain.waiting_cost, chain.holding_cost)[axis] / beta
     largest = (chain.waiting_cost + chain.holding_cost) / beta
     slope = values[1:] - values[:-1] if axis == 0 else values[:, 1:] - values[:, :-1]
-    level = np.indices(slope.low.shape, sparse=True)[axis]
+    level: Array = np.indices(slope.low.shape, sparse=True)[axis]
     floor = limit - largest * (production / (production + beta)) ** np.maximum(level - 1, 0)
     for margin in (-slope + limit, slope + -floor):
         finding = _judge(chain, claim, margin)
@@ -222,21 +235,18 @@ def slope_finding(instance: Instance, axis: int) -> Finding:
     return Finding(claim, "holds" if margin >= 0 else "undecided", margin, state, finding.judged)
 
 
-def _far_slope(base: Instance, axis: int, max_states: int) -> Finding:
-    """Lengthen the box along one axis until the slope is near its limit."""
-    chain = base.chain
-    if not chain.discount_rate:
-        return Finding(_SLOPE_CLAIMS[axis], "undecided", math.nan, None, 0)
-    finding, sides = slope_finding(base, axis), [side - 1 for side in base.replenishes.shape[:2]]
-    while finding.verdict == "undecided":
-        sides[axis] *= 2
-        if finding.state is None or 4 * finding.state[axis] < sides[axis] / 2:
-            # It is the other edge that keeps far states from being trusted.
+def far_instance(instance: Instance, axis: int, max_states: int = MAX_STATES) -> Instance:
+    """The model in a box lengthened along one axis until the slope is near its limit."""
+    chain, sides = instance.chain, [side - 1 for side in instance.replenishes.shape[:2]]
+    while chain.discount_rate and (finding := slope_finding(instance, axis)).verdict == "undecided":
+        # Either edge can keep far states from being trusted.
+        if finding.state is None or finding.state[axis] < sides[axis] / 3:
             sides[1 - axis] = math.ceil(1.5 * sides[1 - axis])
+        sides[axis] *= 2
         if count_states(chain, Box(*sides)) > max_states:
             break
-        finding = slope_finding(Instance.of(Trial(Request.of(chain), Box(*sides))), axis)
-    return finding
+        instance = Instance.of(Trial(Request.of(chain), Box(*sides)))
+    return instance
 
 
 def _judge(chain: Parameters, claim: str, margin: Interval, stage: int = 0) -> Finding:
@@ -270,13 +280,3 @@ def _raised(chain: Parameters, name: str, step: float) -> Parameters:
         with suppress(ModelError):
             return replace(chain, **{name: value + step * size / 2**halvings})
     return chain
-
-
-def _instance(chain: Parameters, max_states: int) -> Instance:
-    request = Request.of(chain, tolerance=1e-9, last_x=LAST_X, max_states=max_states)
-    try:
-        return Instance.of(grow(request))
-    except BoxTooLarge as stop:
-        # Judge what the largest box within the limit can.
-        assert stop.last is not None
-        return Instance.of(stop.last)

@@ -12,7 +12,7 @@ from lpmdp.core.solution import Solution
 from lpmdp.inventory import bounds
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.request import Request
-from lpmdp.methods import solve
+from lpmdp.methods import QUICKEST, solve
 
 
 class Trial:
@@ -24,8 +24,7 @@ class Trial:
         mdp, self.conditions = request.model(self.dynamics)
         if earlier is not None:
             mdp = replace(mdp, _proposal=earlier._policy_in(self.dynamics))
-        method = "highs" if request.constraints else "policy-iteration"
-        self.solution = solve(mdp, constraints=request.constraints, method=method)
+        self.solution = solve(mdp, constraints=request.constraints, method=QUICKEST)
         # Which states agree with a smaller box, where that is all the evidence there is.
         self.settled = np.zeros(mdp.n_states, dtype=bool)
 

@@ -58,7 +58,7 @@ class PolicyPool:
         self._add(*self.best(self.objective, start))
 
     def best(self, weights: Array, start: Array | None) -> tuple[Optimum, Array]:
-        """The policy that minimises a weighted sum of the objective and the rows, and its totals."""
+        """The best policy for a weighted sum of the objective and the rows, and its totals."""
         mdp, costs = self.problem.mdp, weights @ self.vectors
         if self.problem.banned is not None:
             costs[self.problem.banned] = np.inf
@@ -109,7 +109,7 @@ class PolicyPool:
             with progress.listening(None):
                 optimum, found = self.best(weights, self.policies[np.argmin(known)])
             if known.min() - found @ weights <= PRECISION / 10 * (np.abs(weights) @ sizes):
-                used = np.flatnonzero(shares > 0)
+                used = np.flatnonzero(shares > 1e-13)
                 policies = [self.policies[k] for k in used]
                 return Mixture(shares[used], policies, shares @ totals, duals, optimum), violation
             self._add(optimum, found)

@@ -20,9 +20,10 @@ NO_INTEGER_DUALS = (
     "The model has integer variables, so it has no duals. Fix them at their values and solve "
     "again to get the prices of the LP that remains."
 )
-# The size that values and visits are scaled to: rounding stays below HiGHS's tolerance, and
-# that tolerance is about 1e-13 of them.
-_SCALED_SIZE = 2.0**12
+# The sizes that values and visits are scaled to: far above HiGHS's tolerance, with their
+# rounding error still below it.
+_SCALED_COST = 2.0**12
+_SCALED_VISITS = 2.0**6
 # Past this many pivots from the last basis, finding the multipliers afresh is quicker.
 _PIVOTS_FROM_LAST_BASIS = 200
 
@@ -89,7 +90,19 @@ def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
     else:
         # A proposed basis may hold pairs that tie only to 1e-11, and HiGHS should let them be.
         size = max(size, np.abs(values).max()) * 2**7
-    return Highs(program, cost_unit=size / _SCALED_SIZE, value_unit=mdp._steps / _SCALED_SIZE)
+    # A pair that nearly always stays put is counted in the times that it leaves.
+    leaving = mdp._flow.max(axis=1).toarray().ravel()
+    leaving = np.where((leaving > 0) & (leaving < 2**-6), leaving, 1.0)
+    stretch = np.append(
+        np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))
+    )
+    moves = mdp._steps * np.median(leaving)
+    return Highs(
+        program,
+        cost_unit=size / _SCALED_COST,
+        value_unit=min(moves, np.sqrt(moves)) / _SCALED_VISITS,
+        stretch=stretch,
+    )
 
 
 def _answer(problem: Problem, highs: Highs, vertex: Vertex, proposal: Array | None) -> Answer:

@@ -1,5 +1,6 @@
 """An MDP's linear program as a Pyomo model that users edit and solve."""
 
+import importlib
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -80,7 +81,8 @@ class Formulation:
             raise ModelError("The model's variables have no values: solve it first.")
         # Solvers leave out the variables that appear nowhere.
         values = np.array([value or 0.0 for value in known])
-        found = [self.model.dual.get(row) for row in compiled.rows]
+        suffix = getattr(self.model, "dual", {})
+        found = [suffix.get(row) for row in compiled.rows]
         duals = None
         if any(dual is not None for dual in found) and not np.any(compiled.program.integer):
             duals = compiled.sign * np.array([dual or 0.0 for dual in found])
@@ -94,7 +96,7 @@ class Formulation:
                 raise SolverError(f"{NO_DUALS_LOADED} The primal form's policy is read from them.")
             visits = np.where(places.own >= 0, -duals[places.own] * problem.sign, 0)
             count = problem.balance.matrix.shape[1]
-            answer = Answer(visits, *np.split(problem.sign * values, [count]))
+            answer = Answer(visits, problem.sign * values[:count], problem.sign * values[count:])
         elif duals is not None and len(places.added) == len(problem.rows):
             answer = Answer(values, duals[places.own], duals[places.added])
         elif duals is not None:
@@ -115,13 +117,16 @@ class Formulation:
         kind = Path(path).suffix.lower().lstrip(".")
         if kind not in ("lp", "mps"):
             raise ModelError(f"Cannot export to {path}: the name must end in .lp or .mps.")
+        importlib.import_module("pyomo.environ")  # registers the writers
         with atomic_path(path) as scratch:
             self.model.write(str(scratch), format=kind, io_options={"labeler": _Labeler()})
 
     def _solve(self, warm_start: bool, *, remember: bool) -> Solution:
         compiled, places, problem = self._inspect()
         # Nothing from an earlier solve may outlive a failed or integer one.
-        self.model.dual.clear()
+        suffix = getattr(self.model, "dual", None)
+        if suffix is not None:
+            suffix.clear()
         layout = (problem is None, problem and problem.rows.names, compiled.program.matrix.shape)
         last = self._last[1] if warm_start and self._last and self._last[0] == layout else None
         if problem is None:
@@ -139,9 +144,9 @@ class Formulation:
             self._last = layout, highs.basis()
         for variable, value in zip(compiled.variables, values.tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        if duals is not None:
+        if duals is not None and suffix is not None:
             prices = (compiled.sign * duals + 0.0).tolist()
-            self.model.dual.update(zip(compiled.rows, prices, strict=True))
+            suffix.update(zip(compiled.rows, prices, strict=True))
         return solution
 
     def _inspect(self) -> tuple[Compiled, edits.RowPlaces, Problem | None]:

@@ -21,6 +21,7 @@ _OPTIONS = {
     "output_flag": False,
     "small_matrix_value": 1e-12,  # the least that HiGHS allows; by default it drops under 1e-9
     "infinite_cost": np.inf,
+    "simplex_scale_strategy": 0,  # its own scaling is misled by tiny probabilities
     "factor_pivot_threshold": 0.5,  # the default, 0.1, loses four digits on these bases
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
@@ -29,6 +30,7 @@ _OPTIONS = {
     "mip_abs_gap": 0.0,
 }
 _STATUS = highspy.HighsModelStatus
+_NUMERICAL_TROUBLE = (_STATUS.kNotset, _STATUS.kSolveError, _STATUS.kUnknown)
 _PLACES = np.array(
     [getattr(highspy.HighsBasisStatus, name) for name in ("kLower", "kUpper", "kZero", "kBasic")]
 )
@@ -75,20 +77,29 @@ class Highs:
     """A program loaded into HiGHS, which keeps its basis from one run to the next.
 
     HiGHS's tolerances are absolute, so costs are passed in units of `cost_unit`, variables in
-    units of `value_unit`, and each row relative to its largest entry.
+    units of `value_unit` times `stretch` (one number, or one for each variable), and each row
+    relative to its largest entry.
     """
 
     def __init__(
-        self, program: Program, *, cost_unit: float = 1.0, value_unit: float = 1.0
+        self,
+        program: Program,
+        *,
+        cost_unit: float = 1.0,
+        value_unit: float = 1.0,
+        stretch: Array | float = 1.0,
     ) -> None:
         self.program, matrix = program, program.matrix
         self.is_integer = program.integer is not None and bool(program.integer.any())
         self.cost_unit = power_of_two(cost_unit)
         self.value_unit = 1.0 if self.is_integer else power_of_two(value_unit)
+        self.stretch = np.broadcast_to(power_of_two(stretch), matrix.shape[1])
+        entries = matrix.data * np.repeat(self.stretch, np.diff(matrix.indptr))
         largest = np.zeros(matrix.shape[0])
-        np.maximum.at(largest, matrix.indices, np.abs(matrix.data))
+        np.maximum.at(largest, matrix.indices, np.abs(entries))
         self.row_unit = power_of_two(largest)
-        self.highs = highspy.Highs()
+        entries /= self.row_unit[matrix.indices]
+        self.highs, self.start = highspy.Highs(), None
         self.set_options(**_OPTIONS)
         # Running any Python code lets a pending Ctrl-C through.
         self.highs.cbSimplexInterrupt += _report_pivots
@@ -102,14 +113,14 @@ class Highs:
             int(highspy.MatrixFormat.kColwise),
             int(highspy.ObjSense.kMinimize),
             0.0,
-            program.cost / self.cost_unit,
-            program.column_lower / self.value_unit,
-            program.column_upper / self.value_unit,
+            program.cost * self.stretch / self.cost_unit,
+            program.column_lower / (self.stretch * self.value_unit),
+            program.column_upper / (self.stretch * self.value_unit),
             program.row_lower / (self.row_unit * self.value_unit),
             program.row_upper / (self.row_unit * self.value_unit),
             matrix.indptr,
             matrix.indices,
-            matrix.data / self.row_unit[matrix.indices],
+            entries,
             program.integer if self.is_integer else np.zeros(columns, np.int32),
         )
         if status == highspy.HighsStatus.kError:
@@ -132,11 +143,19 @@ class Highs:
         # Let it choose primal or dual simplex, with Devex weights: exact steepest-edge weights
         # would cost a solve for every row before the first pivot.
         self.set_options(simplex_strategy=0, simplex_dual_edge_weight_strategy=1)
+        self.start = start
 
     def run(self, max_pivots: int = 2**31 - 1) -> Vertex:
         progress.report(f"HiGHS, {len(self.row_unit):,} rows")
         self.set_options(simplex_iteration_limit=max_pivots)
         self.highs.run()
+        if self.highs.getModelStatus() in _NUMERICAL_TROUBLE:
+            # Every answer is checked apart from HiGHS, so its default tolerances may have a try.
+            self.highs.clearSolver()
+            self.set_options(primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7)
+            if self.start is not None:
+                self.highs.setBasis(self.start)
+            self.highs.run()
         status = self.highs.getModelStatus()
         if status != _STATUS.kOptimal:
             name = self.highs.modelStatusToString(status)
@@ -146,7 +165,7 @@ class Highs:
             raise stop
         solution = self.highs.getSolution()
         return Vertex(
-            np.array(solution.col_value) * self.value_unit,
+            np.array(solution.col_value) * self.stretch * self.value_unit,
             np.array(solution.row_dual) * self.cost_unit / self.row_unit,
             max(self.highs.getInfo().simplex_iteration_count, 0),
         )
@@ -161,10 +180,12 @@ class Highs:
 
     def change_costs(self, cost: Array, cost_unit: float) -> None:
         self.cost_unit = power_of_two(cost_unit)
-        self.highs.changeColsCost(len(cost), np.arange(len(cost)), cost / self.cost_unit)
+        self.highs.changeColsCost(
+            len(cost), np.arange(len(cost)), cost * self.stretch / self.cost_unit
+        )
 
     def change_column_bounds(self, columns: Array, lower: Array, upper: Array) -> None:
-        unit = self.value_unit
+        unit = self.stretch[columns] * self.value_unit
         self.highs.changeColsBounds(len(columns), columns, lower / unit, upper / unit)
 
     def change_row_bounds(self, row: int, lower: float, upper: float) -> None:

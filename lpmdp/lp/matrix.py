@@ -21,7 +21,7 @@ from scipy import sparse
 
 from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Constraint
-from lpmdp.core.graph import end_components, entry_rows
+from lpmdp.core.graph import end_components
 from lpmdp.core.mdp import MDP
 from lpmdp.lp.highs import Program
 
@@ -82,21 +82,13 @@ class Balance:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """B, with a row for each variable."""
-        mdp, chain = self.mdp, self.mdp.transitions
-        discount = 1.0 if mdp.discount is None else mdp.discount
-        pair = entry_rows(chain)
-        moves = np.where(chain.indices == mdp._pair_state[pair], 0, discount * chain.data)
-        leaving = 1 - discount + np.bincount(pair, moves, mdp.n_pairs)
-        places = mdp._pair_state, np.arange(mdp.n_pairs + 1, dtype=np.int32)
-        flow = sparse.csr_array((leaving, *places), shape=chain.shape) - sparse.csr_array(
-            (moves, chain.indices, chain.indptr), shape=chain.shape
-        )
+        mdp = self.mdp
         if mdp.discount is not None:
-            return flow
-        flow *= mdp._step_rate
+            return mdp._flow
+        flow, ones = mdp._step_rate * mdp._flow, np.ones(mdp.n_pairs)
         if not self.multichain:
-            return sparse.hstack([flow, sparse.csr_array(np.ones((mdp.n_pairs, 1)))], format="csr")
-        owner = sparse.csr_array((np.ones(mdp.n_pairs), *places), shape=chain.shape)
+            return sparse.hstack([flow, sparse.csr_array(ones[:, None])], format="csr")
+        owner = mdp._on_own_state(ones)
         return sparse.block_array([[flow, owner], [None, flow]], format="csr")
 
     def right_side(self, weights: Array) -> Array:

@@ -1,6 +1,7 @@
 """The matrix of `lp.matrix` written out as a Pyomo model, in either form."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import pyomo.core as pyo
@@ -133,10 +134,7 @@ def _expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[LinearE
     starts = matrix.indptr.tolist()
     # Pyomo refuses a row without a variable.
     nothing = [MonomialTermExpression((0.0, variables[0]))]
-    return [
-        LinearExpression(terms[start:end] or list(nothing))
-        for start, end in zip(starts, starts[1:], strict=False)
-    ]
+    return [LinearExpression(terms[start:end] or list(nothing)) for start, end in pairwise(starts)]
 
 
 def _add_rows(model: pyo.ConcreteModel, name: str, index: Any, relations: list[Any]) -> list[Any]:

@@ -41,7 +41,7 @@ def priced_vertex(
     if not 0 < len(rows) <= MAX_ROWS:
         return vertex, np.full((len(rows), 2), np.nan)
     ranges = _ranges(problem, highs, vertex, start)
-    step = 1e-8 * rows.largest() * problem.mdp._steps
+    step = 1e-8 * rows.largest() * problem.mdp._noise_scale
     levels = rows.matrix @ vertex.values
     relaxing = np.where(
         at_upper(rows.lower, rows.upper, levels), *(ranges - levels[:, None]).T[::-1]
@@ -52,7 +52,7 @@ def priced_vertex(
     first = len(highs.row_unit) - len(rows)
     try:
         for widening in (step, 0 * step):
-            for row in kinked:
+            for row in kinked.tolist():
                 bounds = rows.lower[row] - widening[row], rows.upper[row] + widening[row]
                 highs.change_row_bounds(first + row, *bounds)
             relaxed = highs.run()._replace(pivots=vertex.pivots)
@@ -77,7 +77,7 @@ def _ranges(problem: Problem, highs: Highs, vertex: Vertex, start: Array | None)
         costs = problem.pair_costs(duals)
         optimum = optimize(mdp, costs, start)
         tied = bellman.tied_pairs(mdp, costs, optimum.found, _SAME_PRICE)
-        tied |= vertex.values[: mdp.n_pairs] > 1e-10 * mdp._steps
+        tied |= vertex.values[: mdp.n_pairs] > 1e-10 * mdp._noise_scale
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
     if problem.is_searchable and (
@@ -100,7 +100,7 @@ def _by_simplex(
     program, cost_unit = highs.program, highs.cost_unit
     first = len(program.row_lower) - len(face)
     reduced = program.cost - vertex.row_duals @ program.matrix
-    pinned = np.flatnonzero(np.abs(reduced) > 10 * TOLERANCE * cost_unit)
+    pinned = np.flatnonzero(np.abs(reduced) * highs.stretch > 10 * TOLERANCE * cost_unit)
     highs.change_column_bounds(pinned, vertex.values[pinned], vertex.values[pinned])
     extremes = []
     for row, direction in ends:

@@ -21,7 +21,7 @@ from lpmdp.lp.columns import PolicyPool
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.ranges import at_upper
 
-# As a share of the whole occupation.
+# Occupation below this share is taken for zero.
 NOISE = 1e-13
 # How far, relatively, the evaluated policy may be from the LP's objective and bounds.
 AGREEMENT = 1e-7
@@ -91,7 +91,8 @@ def row_results(
     unknown = np.full((len(rows), 2), np.nan)
     low, high = (unknown if ranges is None or prices is None else ranges).T
     # The bound itself always lies in its range; rounding may say otherwise.
-    numbers = [bounds, levels, np.minimum(low, bounds), np.maximum(high, bounds)] + rows.constants
+    numbers = np.array([bounds, levels, np.minimum(low, bounds), np.maximum(high, bounds)])
+    numbers += rows.constants
     table = np.insert(numbers, 2, [slacks, unknown[:, 0] if prices is None else prices + 0.0], 0)
     return tuple(map(Row, rows.names, operators.tolist(), *table.tolist()))
 
@@ -101,7 +102,7 @@ def _lagrangian_optimum(problem: Problem, answer: Answer, costs: Array) -> Optim
     visits = answer.values[: mdp.n_pairs]
     guess = None if mdp.discount is None else answer.balance_duals
     chosen = bellman.best_pair(mdp, -visits)
-    silent = visits[chosen] <= NOISE * mdp._steps
+    silent = visits[chosen] <= NOISE * mdp._noise_scale
     if silent.any():
         fallback = optimize(mdp, costs).policy if answer.proposal is None else answer.proposal
         chosen[silent] = fallback[silent]
@@ -140,7 +141,7 @@ class _Check:
         problem, rows = self.problem, self.problem.rows
         values = self.with_occupation(occupation)
         levels = rows.matrix @ values
-        sizes = abs(rows.matrix) @ np.abs(values) + 1e-4 * rows.largest() * problem.mdp._steps
+        sizes = abs(rows.matrix) @ np.abs(values) + 1e-4 * rows.largest() * problem.mdp._noise_scale
         excess = np.maximum(levels - rows.upper, rows.lower - levels)
         for row in np.flatnonzero(~(excess <= AGREEMENT * sizes)):
             return f"it misses {rows.names[row]} by {excess[row]:.3g}"
@@ -189,7 +190,9 @@ def _candidates(problem: Problem, answer: Answer, optimum: Optimum) -> Iterator[
     # A little occupation on a pair that is not optimal is the solver's tolerance at work.
     tied = bellman.tied_pairs(mdp, problem.pair_costs(answer.row_duals), optimum.found, 1e-8)
     visits = answer.values[: mdp.n_pairs]
-    visits = np.where(tied | (visits > 1e-10 * mdp._steps) | (answer.row_duals is None), visits, 0)
+    visits = np.where(
+        tied | (visits > 1e-10 * mdp._noise_scale) | (answer.row_duals is None), visits, 0
+    )
     best = probabilities(mdp, optimum.policy)
     yield PolicyChain(mdp, _in_proportion(problem, visits, best))
     if mdp.discount is not None:
@@ -206,7 +209,7 @@ def _candidates(problem: Problem, answer: Answer, optimum: Optimum) -> Iterator[
 
 def _in_proportion(problem: Problem, visits: Array, elsewhere: Array) -> Array:
     mdp = problem.mdp
-    visits = np.where(visits > NOISE * mdp._steps, visits, 0)
+    visits = np.where(visits > NOISE * mdp._noise_scale, visits, 0)
     by_state = mdp._sum_by_state(visits)[mdp._pair_state]
     return np.divide(visits, by_state, out=elsewhere.copy(), where=by_state > 0)
 

@@ -1,0 +1,207 @@
+"""Plots for any MDP. Each takes Matplotlib axes, or makes them, and returns them."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.analysis.simulation import Simulation
+from lpmdp.core.errors import ModelError, unknown
+from lpmdp.core.evaluated import Evaluation
+from lpmdp.core.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = Any
+
+# Occupation below this share of the largest is drawn as empty.
+_FAINTEST = 1e-8
+_MARKERS = "osD^v"
+_DASHES = ("-", "--", ":", "-.")
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def literal(text: Any) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def nested_style(rank: int, count: int) -> dict[str, Any]:
+    """Each curve is thinner than the one under it, with smaller markers, so none is hidden."""
+    behind = (count - 1 - rank) / max(count - 1, 1)
+    return {
+        "linewidth": 1.2 + 2.4 * behind,
+        "linestyle": _DASHES[rank % len(_DASHES)],
+        "marker": _MARKERS[rank % len(_MARKERS)],
+        "markersize": 3.5 + 7 * behind,
+        "markerfacecolor": "none",
+    }
+
+
+def whole_ticks(*lines: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    for line in lines:
+        line.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def occupation(
+    solution: Evaluation, *, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """A heat map of the share of time in each state, summed over the variables not shown.
+
+    `x` and `y` name state variables, by default the first two. With only one, y is the action.
+    """
+    from matplotlib.colors import LogNorm
+
+    shares = solution._array("occupation") / solution.mdp._steps
+    grid = _grid(solution.mdp.pairs, shares, x, y, "sum")
+    grid = grid.where(grid > _FAINTEST * grid.max(axis=None))
+    seen = grid.notna()
+    if all(pd.api.types.is_numeric_dtype(side) for side in grid.axes):
+        grid = grid.loc[: seen.any(axis=1)[::-1].idxmax(), : seen.any()[::-1].idxmax()]
+    return _heat_map(
+        grid, "share of time", "Occupation measure", ax, norm=LogNorm(), cmap="viridis"
+    )
+
+
+def reduced_costs(
+    solution: Solution,
+    action: Hashable | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A heat map of what one use of `action` loses; white where it is optimal.
+
+    By default it shows the last action, or all of them where the state has one variable. Where
+    variables are not shown, it takes the least loss.
+    """
+    mdp, title = solution.mdp, "Reduced costs"
+    pairs, losses = mdp.pairs, solution._dual_array("reduced_costs")
+    if action is not None or mdp.states.nlevels > 1:
+        action = mdp.actions[-1] if action is None else action
+        if action not in mdp.actions:
+            raise unknown("action", action, mdp.actions)
+        chosen = mdp._pair_action == mdp.actions.get_loc(action)
+        chosen &= solution._arrays.get("trusted", np.ones(mdp.n_states, dtype=bool))[
+            mdp._pair_state
+        ]
+        pairs, losses, title = pairs[chosen], losses[chosen], f"Reduced cost of {literal(action)}"
+    grid = _grid(pairs, losses, x, y, "min").replace(np.inf, np.nan)
+    from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+
+    colors = LinearSegmentedColormap.from_list("loss", ["white", "#fdae6b", "#7f2704"])
+    ax = _heat_map(
+        grid, "loss (white: optimal)", title, ax, cmap=colors, norm=PowerNorm(0.5, vmin=0)
+    )
+    ax.set_facecolor("0.85")
+    return ax
+
+
+def frontier(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The table from `lpmdp.frontier`, with its breakpoints marked."""
+    ax = axes(ax)
+    ax.plot(table["value"], table["objective"], marker="o", markersize=3, label="breakpoints")
+    ax.plot(
+        table["value"].iloc[0],
+        table["objective"].iloc[0],
+        "k*",
+        markersize=11,
+        label="unconstrained",
+    )
+    ax.set(
+        xlabel=literal(table.attrs.get("measure", "measure")), ylabel="objective", title="Frontier"
+    )
+    ax.legend()
+    return ax
+
+
+def sweep(
+    table: pd.DataFrame,
+    x: str,
+    y: str = "objective",
+    *,
+    by: str | Sequence[str] = (),
+    ax: Axes | None = None,
+) -> Axes:
+    """One column of a sweep against another, with a curve for each value of the columns `by`."""
+    groups = [by] if isinstance(by, str) else list(by)
+    for name in (x, y, *groups):
+        if name not in table:
+            raise unknown("column", name, table.columns)
+    ax, table = axes(ax), table[table[x].notna()]
+    curves = list(table.groupby(groups, dropna=False)) if groups else [((), table)]
+    for rank, (values, rows) in enumerate(curves):
+        label = ", ".join(f"{name} = {value}" for name, value in zip(groups, values, strict=True))
+        numeric = pd.api.types.is_numeric_dtype(rows[x])
+        rows = rows.sort_values(x) if numeric else rows.assign(**{x: rows[x].map(literal)})
+        ax.plot(rows[x], rows[y], label=literal(label), **nested_style(rank, len(curves)))
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if groups:
+        ax.legend()
+    return ax
+
+
+def path(simulation: Simulation, *, steps: int = 250, ax: Axes | None = None) -> Axes:
+    """The first steps of a sample path, a line for each state variable."""
+    ax, table = axes(ax), simulation.path.iloc[:steps]
+    names = [name for name in table if name not in ("time", "action")]
+    for rank, name in enumerate(names):
+        values = (
+            table[name] if pd.api.types.is_numeric_dtype(table[name]) else table[name].map(literal)
+        )
+        style: dict[str, Any] = {
+            "linewidth": 0.9 + 0.5 * (len(names) - 1 - rank),
+            "label": literal(name),
+        }
+        ax.step(table["time"], values, where="post", **style)
+    ax.set(xlabel="time", title="Sample path")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _grid(
+    pairs: pd.DataFrame, amounts: Any, x: str | None, y: str | None, how: str
+) -> pd.DataFrame:
+    for name in (x, y):
+        if name is not None and name not in pairs:
+            raise unknown("state variable", name, pairs.columns)
+    spare = [name for name in pairs if name not in (x, y)]
+    x, y = x or spare.pop(0), y or spare.pop(0)
+    if x == y or not len(pairs):
+        raise ModelError(
+            "A heat map needs two different variables, and at least one trusted state."
+        )
+    return pd.Series(amounts, pairs.index).groupby([pairs[y], pairs[x]]).agg(how).unstack(x)
+
+
+def _heat_map(grid: pd.DataFrame, label: str, title: str, ax: Axes | None, **style: Any) -> Axes:
+    ax, places = axes(ax), []
+    for values, line in ((grid.columns, ax.xaxis), (grid.index, ax.yaxis)):
+        line.set_label_text(literal(values.name))
+        if pd.api.types.is_integer_dtype(values) and len(values) > 1:
+            places.append(values.to_numpy())
+            whole_ticks(line)
+        else:
+            places.append(np.arange(len(values)))
+            every = slice(None, None, 1 + len(values) // 20)
+            line.set_ticks(places[-1][every], [literal(value) for value in values[every]])
+    edges = [
+        np.concatenate([[each[0] - 0.5], (each[1:] + each[:-1]) / 2, [each[-1] + 0.5]])
+        for each in places
+    ]
+    mesh = ax.pcolormesh(edges[0], edges[1], grid.to_numpy(dtype=float), **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax.set_title(title)
+    return ax

@@ -1,0 +1,1 @@
+"""MDPs from arrays, tables and event functions."""

@@ -1,0 +1,242 @@
+"""The commands frontier, check, sweep and simulate."""
+
+from decimal import Decimal, InvalidOperation
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+import lpmdp
+from lpmdp.cli import options
+from lpmdp.cli.terminal import CHECK_FAILED, watched
+from lpmdp.core.errors import warn
+
+MAX_RANGE = 1_000_000
+# A frontier point with more occupation than this on the edge depends on the box.
+EDGE_SHARE = 1e-6
+
+
+def _show(table: Any, as_json: bool, out: Path | None = None) -> None:
+    from lpmdp.core.spreadsheets import write_table
+    from lpmdp.io import results
+
+    if as_json:
+        click.echo(results.as_json(results.records(table)))
+    else:
+        click.echo(table.to_string(index=any(table.index.names), max_rows=200, na_rep=""))
+    if out:
+        write_table(table, out)
+
+
+@click.command()
+@options.model_file
+@click.argument("measure")
+@click.option("--toward", type=click.Choice(["min", "max"]), default="min", show_default=True)
+@click.option("--limit", type=float, help="Stop at the first breakpoint past this value.")
+@options.as_json
+@options.table_out
+@options.plot
+def frontier(
+    file: Path,
+    settings: tuple[str, ...],
+    measure: str,
+    toward: str,
+    limit: float | None,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+) -> None:
+    """Trade the objective against MEASURE, such as stockout or "total(setups)"."""
+    from lpmdp.core.formulas import parse_expression
+
+    model, expression = options.read(file, settings), parse_expression(measure)
+    options.spare_inputs(model, out)
+    if model.constraints:
+        raise lpmdp.ModelError(f"A frontier takes no other constraints: remove them from {file}.")
+    table = watched(lambda: lpmdp.frontier(model.to_mdp(), expression, toward=toward, limit=limit))
+    if "edge_share" in table and table["edge_share"].max() > EDGE_SHARE:
+        warn(
+            "Rows with a large edge_share depend on the box. Set a larger max_orders and max_stock."
+        )
+    _show(table.drop(columns="policy"), as_json, out)
+    if plot:
+        options.draw(plot, [partial(lpmdp.plot.frontier, table)])
+
+
+@click.command()
+@options.model_file
+@click.option(
+    "--step",
+    default=0.25,
+    show_default=True,
+    help="Compare with parameters larger by this fraction.",
+)
+@options.as_json
+@options.plot
+def check(
+    file: Path, settings: tuple[str, ...], step: float, as_json: bool, plot: Path | None
+) -> None:
+    """Repeat the paper's sensitivity analysis on a supply chain."""
+    from lpmdp.io import results
+    from lpmdp.methods import QUICKEST
+
+    model = options.read(file, settings)
+    chain = model.model
+    if not isinstance(chain, lpmdp.SupplyChain):
+        raise lpmdp.ModelError(f"The theorems are about the supply chain, and {file} is a table.")
+    if model.constraints or model._options().keys() - {"method", "warm_start"}:
+        warn("check is about the unconstrained infinite model: it uses only [supply_chain].")
+    solution = watched(lambda: chain.solve(method=QUICKEST))
+    sections = {
+        "checks": watched(lambda: chain.check(step=step)),
+        "derivatives": solution.derivatives().to_frame(),
+        "stability": watched(solution.stability),
+    }
+    if as_json:
+        click.echo(
+            results.as_json({name: results.records(each) for name, each in sections.items()})
+        )
+    else:
+        titles = "", "\nd cost / d parameter\n", "\nr(x) stays optimal from low to high\n"
+        for title, table in zip(titles, sections.values(), strict=True):
+            click.echo(title + table.rename_axis(None).to_string(na_rep=""))
+    if plot:
+        panels = [partial(lpmdp.plot.policy, solution), partial(lpmdp.plot.setup_costs, chain)]
+        options.draw(
+            plot, panels + [partial(lpmdp.plot.differences, chain)] * bool(chain.discount_rate)
+        )
+    if (sections["checks"]["verdict"] == "fails").any():
+        raise SystemExit(CHECK_FAILED)
+
+
+@click.command()
+@options.model_file
+@click.option(
+    "--grid",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="A list a,b,c or a range START:STOP:STEP. Repeat it for more.",
+)
+@click.option(
+    "--scenarios", type=options.FILE, help="A CSV or Excel file with a scenario in each row."
+)
+@click.option(
+    "--decimal", type=click.Choice([".", ","]), help="Its decimal mark, if that is in doubt."
+)
+@options.method
+@click.option("--processes", type=int, help="Run on this many local processes.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@options.as_json
+@options.table_out
+@options.plot
+def sweep(
+    file: Path,
+    settings: tuple[str, ...],
+    grid: tuple[str, ...],
+    scenarios: Path | None,
+    decimal: str | None,
+    method: str | None,
+    processes: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+) -> None:
+    """Solve many scenarios. With --out, the same command resumes where it stopped."""
+    from lpmdp.analysis.scenarios import read_scenarios
+
+    if bool(grid) == bool(scenarios):
+        raise click.UsageError("Give either --grid or --scenarios.")
+    model = options.read(file, settings, method)
+    chosen: Any = {name: _values(text) for name, text in map(options.split, grid)}
+    if len(chosen) < len(grid):
+        raise click.UsageError("--grid names a parameter twice: list all its values in one.")
+    if scenarios:
+        chosen = read_scenarios(scenarios, model._parameter_names, decimal)
+    table = lpmdp.sweep(model, chosen, out=out, processes=processes, scheduler=scheduler)
+    inputs = list(table.columns[: table.columns.get_loc("objective")])
+    notes = [name for name in ("warning", "error") if table[name].notna().any()]
+    _show(
+        table
+        if as_json
+        else table[[*inputs, "objective", *notes]].fillna(dict.fromkeys(notes, "")),
+        as_json,
+    )
+    if "error" in notes:
+        warn(f"{table['error'].count()} of {len(table)} scenarios failed: see the column error.")
+    if plot:
+        options.draw(plot, [partial(lpmdp.plot.sweep, table, inputs[0], by=inputs[1:])])
+
+
+def _values(text: str) -> list[Any]:
+    if text.count(":") != 2:
+        return [options.value_of(each.strip()) for each in text.split(",")]
+    try:
+        # Decimal steps hit the end exactly, where binary ones would drift past it.
+        start, stop, step = map(Decimal, text.split(":"))
+        count = int((stop - start) // step) + 1 if (stop - start) * step >= 0 else 0
+    except (InvalidOperation, ArithmeticError, ValueError):
+        count = 0
+    if not 0 < count <= MAX_RANGE:
+        raise lpmdp.ModelError(
+            f"{text!r} is not a range START:STOP:STEP of 1 to {MAX_RANGE:,} values."
+        )
+    return [options.value_of(f"{start + k * step:f}") for k in range(count)]
+
+
+@click.command()
+@options.model_file
+@click.option("--seed", default=0, show_default=True)
+@click.option(
+    "--replications", type=int, help="Default: 4,000, or 200 under the average criterion."
+)
+@click.option("--confidence", default=0.99, show_default=True)
+@click.option(
+    "--horizon", type=float, help="The length of a replication, under the average criterion."
+)
+@options.as_json
+@click.option(
+    "--out",
+    type=options.FILE,
+    callback=options.ending_in(".csv", ".xlsx"),
+    help="Write the sample path.",
+)
+@options.plot
+def simulate(
+    file: Path,
+    settings: tuple[str, ...],
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    **design: Any,
+) -> None:
+    """Simulate the optimal policy, and compare with the solver's cost."""
+    from lpmdp.core.spreadsheets import write_table
+    from lpmdp.io import results
+
+    model = options.read(file, settings)
+    options.spare_inputs(model, out)
+    solution = watched(model.solve)
+    run = watched(lambda: lpmdp.simulate(solution, **design))
+    inside = run.interval[0] <= solution.objective <= run.interval[1]
+    if as_json:
+        found = {
+            "objective": run.objective,
+            "interval": run.interval,
+            "solver_objective": solution.objective,
+        }
+        design |= {"replications": run.replications, "estimates": run.estimates.to_dict("index")}
+        click.echo(results.as_json(found | design))
+    else:
+        place = "inside" if inside else "outside"
+        click.echo(
+            f"{run}\n\nThe solver's objective, {solution.objective:.10g}, is {place} the interval."
+        )
+    if out:
+        write_table(run.path, out)
+    if plot:
+        options.draw(plot, [partial(lpmdp.plot.path, run)])
+
+
+COMMANDS = (frontier, check, sweep, simulate)

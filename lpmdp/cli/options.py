@@ -1,0 +1,94 @@
+"""Arguments and options that several commands share."""
+
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lpmdp.core.errors import ModelError
+
+if TYPE_CHECKING:
+    from lpmdp.io.model_file import ModelFile
+
+FILE = click.Path(path_type=Path, dir_okay=False)
+PICTURES = (".png", ".pdf", ".svg")
+
+
+def model_file(command: Callable[..., None]) -> Callable[..., None]:
+    help_text = "Override a setting of the file. Repeat it for more."
+    command = click.option(
+        "--set", "settings", multiple=True, metavar="NAME=VALUE", help=help_text
+    )(command)
+    return click.argument("file", type=FILE)(command)
+
+
+def ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Any], Any]:
+    """Refuses a wrong output name before the work, not after it."""
+
+    def check(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
+        if path is not None and path.suffix.lower() not in suffixes:
+            raise click.BadParameter(f"the name must end in {' or '.join(suffixes)}")
+        return path
+
+    return check
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+method = click.option("--method", help="auto, pyomo, highs, policy-iteration or value-iteration.")
+plot = click.option(
+    "--plot", type=FILE, callback=ending_in(*PICTURES), help="Draw to a .png, .pdf or .svg file."
+)
+table_out = click.option(
+    "--out",
+    type=FILE,
+    callback=ending_in(".csv", ".xlsx"),
+    help="Write the table to a .csv or .xlsx file.",
+)
+
+
+def split(assignment: str) -> tuple[str, str]:
+    name, equals, text = assignment.partition("=")
+    if not equals or not name.strip():
+        raise ModelError(f"Write {assignment!r} as NAME=VALUE.")
+    return name.strip(), text.strip()
+
+
+def value_of(text: str) -> Any:
+    """A TOML value, or else a number such as .5, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        try:
+            return float(text) if "." in text else text
+        except ValueError:
+            return text
+
+
+def read(file: Path, settings: Sequence[str], method: str | None = None) -> "ModelFile":
+    from lpmdp.io.model_file import read_model
+
+    changes = {name: value_of(text) for name, text in map(split, settings)}
+    return read_model(file, **changes | ({"method": method} if method else {}))
+
+
+def spare_inputs(model: "ModelFile", *outputs: Path | None) -> None:
+    inputs = [model.path, *([model._table_path()] if model._table is not None else [])]
+    for output in outputs:
+        if output is not None and any(output.resolve() == each.resolve() for each in inputs):
+            raise ModelError(f"{output} is the model's own file: choose another name to write to.")
+
+
+def draw(path: Path, panels: Sequence[Callable[..., Any]]) -> None:
+    """Each panel is a function of `ax`."""
+    from matplotlib.figure import Figure
+
+    from lpmdp.cli.terminal import watched
+    from lpmdp.core.files import atomic_path
+
+    figure = Figure(figsize=(5.5 * len(panels), 4.4), layout="constrained")
+    axes = figure.subplots(1, len(panels), squeeze=False)[0]
+    watched(lambda: [panel(ax=ax) for panel, ax in zip(panels, axes, strict=True)])
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=130)

@@ -1,0 +1,128 @@
+"""The commands solve, example and export."""
+
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import lpmdp
+from lpmdp.cli import options
+from lpmdp.cli.terminal import CHECK_FAILED, watched
+from lpmdp.core.files import atomic_path
+
+if TYPE_CHECKING:
+    from lpmdp.core.solution import Solution
+
+CROSS_CHECK_UP_TO = 200_000
+# Value iteration gets this many transitions to process: some tens of seconds.
+CROSS_CHECK_WORK = 5e9
+
+
+@click.command()
+@options.model_file
+@options.method
+@options.as_json
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help="Write CSV tables to this folder, or sheets to an .xlsx file.",
+)
+@click.option("--save", type=options.FILE, help="Save the solution and its model, for lpmdp.load.")
+@options.plot
+@click.option(
+    "--cross-check/--no-cross-check",
+    default=None,
+    help=f"Check by value iteration. Default: up to {CROSS_CHECK_UP_TO:,} states.",
+)
+def solve(
+    file: Path,
+    settings: tuple[str, ...],
+    method: str | None,
+    as_json: bool,
+    out: Path | None,
+    save: Path | None,
+    plot: Path | None,
+    cross_check: bool | None,
+) -> None:
+    """Find the optimal policy and its cost."""
+    from lpmdp.io import results
+
+    model = options.read(file, settings, method)
+    options.spare_inputs(model, out, save, plot)
+    solution = watched(model.solve)
+    verdict, details = watched(lambda: _cross_check(solution, cross_check))
+    if as_json:
+        click.echo(results.as_json(results.summary(solution) | {"cross_check": details}))
+    else:
+        click.echo(f"{solution}\n\ncross-check: {verdict}")
+    if out:
+        tables = results.tables(solution)
+        options.spare_inputs(model, *(out / f"{name}.csv" for name in tables))
+        results.write_tables(tables, out)
+    if save:
+        lpmdp.save(solution, save)
+    if plot:
+        panels: list[Any] = [lpmdp.plot.occupation, lpmdp.plot.reduced_costs]
+        if isinstance(solution, lpmdp.SupplyChainSolution):
+            panels.insert(0, lpmdp.plot.policy)
+        options.draw(plot, [partial(panel, solution) for panel in panels])
+    if details["ok"] is False:
+        raise SystemExit(CHECK_FAILED)
+
+
+def _cross_check(solution: "Solution", wanted: bool | None) -> tuple[str, dict[str, Any]]:
+    mdp, reason = solution.mdp, "as asked"
+    if wanted is None and mdp.n_states > CROSS_CHECK_UP_TO:
+        reason = f"above {CROSS_CHECK_UP_TO:,} states; --cross-check runs it"
+    elif wanted is not False:
+        steps = 10**6 if wanted else int(CROSS_CHECK_WORK / (mdp.transitions.nnz + 20_000))
+        try:
+            report = lpmdp.cross_check(solution, max_iterations=max(steps, 1))
+        except lpmdp.SolverError:
+            reason = f"as value iteration did not converge in {steps:,} steps"
+        else:
+            return repr(report), {
+                "ok": report.ok,
+                "max_value_difference": report.max_value_difference,
+                "action_mismatches": len(report.action_mismatches),
+                "reorder_points_agree": report.reorder_points_agree,
+            }
+    return f"skipped, {reason}", {"ok": None, "skipped": reason}
+
+
+@click.command()
+@click.argument("file", type=options.FILE, default="model.toml")
+def example(file: Path) -> None:
+    """Write a commented starter file: model.toml, or FILE, or - for standard output."""
+    text = files("lpmdp.cli").joinpath("example.toml").read_text(encoding="utf-8")
+    if str(file) == "-":
+        click.echo(text, nl=False)
+        return
+    if file.exists():
+        raise lpmdp.ModelError(f"{file} exists already. Give another name: lpmdp example NAME.toml")
+    with atomic_path(file) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    click.echo(f"Wrote {file}. Run it with: lpmdp solve {file}")
+
+
+@click.command()
+@options.model_file
+@click.argument("output", type=options.FILE, callback=options.ending_in(".lp", ".mps"))
+@click.option(
+    "--form",
+    type=click.Choice(["dual", "primal"]),
+    default="dual",
+    show_default=True,
+    help="dual: the occupation measure, whose optimum is the objective. primal: the values J.",
+)
+def export(file: Path, settings: tuple[str, ...], output: Path, form: str) -> None:
+    """Write the linear program to OUTPUT, an .lp or .mps file."""
+    model = options.read(file, settings)
+    lp = watched(lambda: lpmdp.formulate(model.to_mdp(), form=form, constraints=model.constraints))
+    lp.export(output)
+    click.echo(f"Wrote the {form} form, {lp.mdp.n_states:,} states, to {output}.")
+
+
+COMMANDS = (solve, example, export)

@@ -1,0 +1,189 @@
+"""Model files: a TOML description of a supply chain or a table, or a table by itself."""
+
+import copy
+import re
+import tomllib
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lpmdp.build.sheets import EXCEL_SUFFIXES, normalised
+from lpmdp.core.constraints import Constraint
+from lpmdp.core.errors import ModelError, unknown
+from lpmdp.core.files import PathLike
+from lpmdp.core.formulas import parse_constraint
+from lpmdp.core.mdp import MDP
+from lpmdp.core.solution import Solution
+from lpmdp.core.text import Loaded, read_bytes, read_text
+from lpmdp.inventory.chain import SupplyChain
+from lpmdp.inventory.request import initial_states
+from lpmdp.io import schema
+from lpmdp.methods import QUICKEST, solve
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".ods", *EXCEL_SUFFIXES)
+
+
+def read_model(path: PathLike, /, **changes: Any) -> "ModelFile":
+    """The model in a TOML, CSV or Excel file. Keywords override its settings, like `--set`."""
+    path = Path(path)
+    if path.suffix.lower() in TABLE_SUFFIXES:
+        document: dict[str, Any] = {"table": {"file": path.name}}
+    else:
+        document = _read_toml(path)
+    return ModelFile(path, document).replace(**changes)
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A model with its measures, its constraints and the options to solve it with."""
+
+    path: Path = field(compare=False)
+    _document: dict[str, Any] = field(repr=False)
+    # A table's bytes, so that a sweep on another machine needs no shared disk.
+    _table: bytes | None = field(default=None, repr=False)
+
+    @cached_property
+    def model(self) -> SupplyChain | MDP:
+        """The SupplyChain, or the table's MDP with the file's measures."""
+        settings = self._settings
+        if settings.table is None:
+            return SupplyChain(**settings.supply_chain)
+        from lpmdp.build.table import from_table
+
+        options = settings.table.model_dump(exclude_none=True)
+        source = Loaded(self._table_path(), self._table or b"")
+        del options["file"]
+        return self._with_measures(from_table(source, **options))
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        texts = self._settings.constraints
+        return [parse_constraint(text).named(name) for name, text in texts.items()]
+
+    def replace(self, /, **changes: Any) -> "ModelFile":
+        """A copy with some settings changed, each named by its key or as `section.key`.
+
+        A number given for `constraints.NAME` moves that constraint's bound.
+        """
+        document = copy.deepcopy(self._document)
+        for name, value in changes.items():
+            section, key = self._place(name)
+            if section == "constraints" and type(value) in (int, float):
+                value = _with_bound(document.get(section, {}), key, value)
+            if not isinstance(document.setdefault(section, {}), dict):
+                raise ModelError(f"{self.path}: {section} must be a section, written [{section}].")
+            document[section][key] = value
+        changed = ModelFile(self.path, document)
+        if changed._settings.table is None:
+            return changed
+        same_file = (
+            self._table is not None and self._document["table"]["file"] == document["table"]["file"]
+        )
+        return ModelFile(
+            self.path, document, self._table if same_file else read_bytes(changed._table_path())
+        )
+
+    def solve(self, **options: Any) -> Solution:
+        """Solve as the file says. Keywords override its options."""
+        options = {"constraints": self.constraints} | self._options() | options
+        if isinstance(self.model, MDP):
+            return solve(self.model, **options)
+        options.setdefault("measures", self._settings.measures)
+        return self.model.solve(**options)
+
+    def to_mdp(self) -> MDP:
+        """The MDP that `solve` solves, with the file's measures and initial distribution."""
+        if isinstance(self.model, MDP):
+            return self.model._starting_from(self._options().get("initial"))
+        options, chain = self._options(), self.model
+        if "max_orders" not in options or "max_stock" not in options:
+            return self.solve(method=QUICKEST, warm_start=True).mdp
+        box = {
+            key: options[key] for key in ("max_orders", "max_stock", "max_states") if key in options
+        }
+        starts = initial_states(chain, options.get("initial"))
+        return self._with_measures(chain.to_mdp(**box)._starting_from(starts))
+
+    @cached_property
+    def _settings(self) -> schema.Document:
+        return schema.validated(self._document, self.path)
+
+    @property
+    def _names_a_method(self) -> bool:
+        return self._settings.solve.method not in (None, "auto")
+
+    @property
+    def _parameter_names(self) -> list[str]:
+        sections = self._sections()
+        sections |= {
+            name: list(self._document.get(name, ())) for name in ("constraints", "measures")
+        }
+        plain = [key for keys in self._sections().values() for key in keys]
+        return plain + [f"{section}.{key}" for section, keys in sections.items() for key in keys]
+
+    def _sections(self) -> dict[str, list[str]]:
+        kind = "table" if "table" in self._document else "supply_chain"
+        return {name: schema.KEYS[name] for name in (kind, "solve")}
+
+    def _place(self, name: str) -> tuple[str, str]:
+        prefix, _, key = name.strip().partition(".")
+        if key and normalised(prefix) in ("constraints", "measures"):
+            return normalised(prefix), key
+        for section, keys in self._sections().items():
+            for key in keys:
+                if normalised(name) in (key, f"{section}.{key}"):
+                    return section, key
+        raise unknown("setting", name, [key for keys in self._sections().values() for key in keys])
+
+    def _options(self) -> dict[str, Any]:
+        options = self._settings.solve.model_dump(exclude_none=True)
+        if "initial" in options:
+            options["initial"] = schema.initial_argument(options["initial"])
+        return options
+
+    def _table_path(self) -> Path:
+        return self.path.parent / self._document["table"]["file"]
+
+    def _with_measures(self, mdp: MDP) -> MDP:
+        for name, formula in self._settings.measures.items():
+            mdp = mdp.with_measure(name, formula)
+        return mdp
+
+
+def _with_bound(constraints: dict[str, str], name: str, bound: float) -> str:
+    if name not in constraints:
+        raise unknown("constraint", name, constraints)
+    constraint = parse_constraint(constraints[name])
+    terms = (f"{c!r} * {kind}({measure!r})" for c, kind, measure in constraint.expression.terms)
+    return f"{' + '.join(terms)} {constraint.operator} {bound!r}"
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ModelError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+    document = _lower_keys(document, path)
+    for section in schema.KEYS.keys() & document.keys():
+        if isinstance(document[section], dict):
+            document[section] = _lower_keys(document[section], path)
+    return document
+
+
+def _hint(text: str, error: str) -> str:
+    number = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+    if re.search(r"=\s*-?\d+,\d", line):
+        return f" Write {line!r} with a decimal point."
+    return f" The line is: {line[:80]}" if line else ""
+
+
+def _lower_keys(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        if normalised(key) in lowered:
+            raise ModelError(f"{path} gives {normalised(key)} twice, spelt differently. Keep one.")
+        lowered[normalised(key)] = value
+    return lowered

@@ -1,0 +1,114 @@
+"""A solution as JSON and as tables."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lpmdp.core.files import PathLike
+from lpmdp.core.labels import plain
+from lpmdp.core.solution import Solution
+from lpmdp.core.spreadsheets import write_csv, write_excel
+from lpmdp.inventory.result import SupplyChainSolution
+
+# A larger model's policy goes to --out, not to the JSON.
+JSON_POLICY_UP_TO = 10_000
+
+
+def as_json(value: Any) -> str:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def clean(each: Any) -> Any:
+        if isinstance(each, Mapping):
+            return {str(key): clean(inner) for key, inner in each.items()}
+        if isinstance(each, list | tuple):
+            return list(map(clean, each))
+        each = plain(each)
+        return (
+            None if each is pd.NA or (isinstance(each, float) and not math.isfinite(each)) else each
+        )
+
+    return json.dumps(clean(value), allow_nan=False, default=str)
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    named = table.reset_index(allow_duplicates=True) if any(table.index.names) else table
+    return [dict(zip(named.columns, row, strict=True)) for row in named.itertuples(False, None)]
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    mdp = solution.mdp
+    found: dict[str, Any] = {
+        "objective": solution.objective,
+        "method": solution.method,
+        "criterion": mdp.criterion,
+        "states": mdp.n_states,
+        "bellman_residual": solution.bellman_residual,
+        "duality_gap": solution.duality_gap,
+        "averages": solution.measures["average"].to_dict(),
+        "constraints": solution.constraints.to_dict("index"),
+        "shadow_prices": solution.shadow_prices.to_dict(),
+    }
+    if solution.mixture:
+        return found | {
+            "mixture": [[weight, actions.tolist()] for weight, actions in solution.mixture]
+        }
+    found["randomized"] = records(solution.randomized)
+    if not isinstance(solution, SupplyChainSolution):
+        small = mdp.n_states <= JSON_POLICY_UP_TO
+        return found | ({"policy": records(solution._policy_table())} if small else {})
+    points = solution.reorder_points
+    found |= {
+        "bounds": solution.bounds,
+        "cost_split": solution.cost_split.to_dict(),
+        "box": solution.box._asdict(),
+        "parameters": dict(mdp.parameters),
+        "reorder_points": points.tolist(),
+    }
+    if points.index.nlevels > 1:
+        by_phase = points.unstack("x").astype("Int64")
+        found["phases"] = records(by_phase.index.to_frame(index=False))
+        found["reorder_points"] = [by_phase[x].tolist() for x in by_phase]
+    return found
+
+
+def tables(solution: Solution) -> dict[str, pd.DataFrame]:
+    mdp = solution.mdp
+    facts = {
+        key: each for key, each in summary(solution).items() if isinstance(each, str | int | float)
+    }
+    found = {"summary": pd.DataFrame([facts]), "measures": solution.measures}
+    if solution._rows:
+        found["constraints"] = solution.constraints
+    by_pair = {"probability": "policy", "occupation": "occupation", "reduced_cost": "reduced_costs"}
+    columns = {
+        name: solution._arrays[key] for name, key in by_pair.items() if key in solution._arrays
+    }
+    found["pairs"] = pd.concat([mdp.pairs, pd.DataFrame(columns)], axis=1)
+    if solution.mixture:
+        drawn = [
+            actions.to_frame().assign(draw=k, probability=p)
+            for k, (p, actions) in enumerate(solution.mixture)
+        ]
+        return found | {"mixture": pd.concat(drawn)}
+    if not isinstance(solution, SupplyChainSolution):
+        return found | {"states": solution._policy_table()}
+    found["summary"][["lower_bound", "upper_bound"]] = [solution.bounds]
+    found["pairs"]["trusted"] = solution._arrays["trusted"][mdp._pair_state]
+    return found | {
+        "states": pd.concat([solution.truncated._policy_table(), solution.value_bounds], axis=1),
+        "reorder_points": solution.reorder_points.to_frame(),
+        "cost_split": solution.cost_split.rename_axis("part").to_frame(),
+    }
+
+
+def write_tables(named: Mapping[str, pd.DataFrame], out: PathLike) -> None:
+    """One CSV file for each table in a folder, or one sheet for each in an .xlsx file."""
+    if Path(out).suffix.lower() == ".xlsx":
+        write_excel(named, out)
+        return
+    for name, table in named.items():
+        write_csv(table, Path(out) / f"{name}.csv")

@@ -1,0 +1,118 @@
+"""The sections and keys of a model file. Values are checked by the functions that use them."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from lpmdp.core.errors import ModelError, unknown
+from lpmdp.inventory.parameters import Parameters
+
+FORMAT_VERSION = 1
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
+
+
+class Table(_Section):
+    file: str
+    discount: float | None = None
+    discount_rate: float | None = None
+    criterion: str | None = None
+    state: str | list[str] | None = None
+    action: str | list[str] | None = None
+    next_state: str | list[str] | None = None
+    measures: str | list[str] | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class Solve(_Section):
+    method: str | None = None
+    warm_start: bool | None = None
+    initial: Any = None
+    max_orders: Any = None
+    max_stock: Any = None
+    tolerance: Any = None
+    reorder_points_to: Any = None
+    max_states: Any = None
+
+
+class Document(_Section):
+    format_version: int = FORMAT_VERSION
+    supply_chain: dict[str, Any] = {}
+    table: Table | None = None
+    solve: Solve = Solve()
+    measures: dict[str, str] = {}
+    constraints: dict[str, str] = {}
+
+
+KEYS = {
+    "supply_chain": [each.name for each in fields(Parameters)],
+    "table": list(Table.model_fields),
+    "solve": list(Solve.model_fields),
+}
+_FOR_ANY_MODEL = {"method", "warm_start", "initial"}
+
+
+def validated(document: dict[str, Any], path: Path) -> Document:
+    version = document.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ModelError(
+            f"{path} has format_version {version!r}, and this lpmdp reads {FORMAT_VERSION}. "
+            "Upgrade lpmdp."
+        )
+    try:
+        settings = Document.model_validate(document)
+    except ValidationError as error:
+        faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise ModelError(f"{path}: {_explained(faults[0])}") from None
+    if bool(settings.supply_chain) == (settings.table is not None):
+        raise ModelError(
+            f"{path} needs either a [supply_chain] or a [table] section. See lpmdp example."
+        )
+    for key in settings.supply_chain.keys() - set(KEYS["supply_chain"]):
+        raise ModelError(f"{path}: {_misplaced(key, 'supply_chain')}")
+    if settings.table is not None:
+        for key in sorted(settings.solve.model_fields_set - _FOR_ANY_MODEL):
+            raise ModelError(f"{path}: {key} applies to the supply chain, not to a table.")
+    return settings
+
+
+def initial_argument(initial: Any) -> Any:
+    """A list is one state, unless it holds `{state = ..., probability = ...}` entries."""
+    if not isinstance(initial, list):
+        return initial
+    if not any(isinstance(entry, dict | list) for entry in initial):
+        return tuple(initial) if len(initial) != 1 else initial[0]
+    weights: dict[Any, float] = {}
+    try:
+        for entry in initial:
+            state = tuple(entry["state"]) if isinstance(entry["state"], list) else entry["state"]
+            weights[state] = weights.get(state, 0) + entry["probability"]
+    except (KeyError, TypeError):
+        raise ModelError(
+            "Write each entry of initial as {state = ..., probability = ...}."
+        ) from None
+    return weights
+
+
+def _explained(fault: Any) -> str:
+    *sections, key = fault["loc"][:2]
+    if fault["type"] == "extra_forbidden":
+        return _misplaced(key, sections[0] if sections else None)
+    if fault["type"] == "missing":
+        return f"[{sections[0]}] needs the key {key}."
+    return f"{'.'.join([*sections, key])}: {fault['msg'].lower()}, not {fault['input']!r}."
+
+
+def _misplaced(key: str, section: str | None) -> str:
+    for home, keys in KEYS.items():
+        if key in keys:
+            return f"{key} belongs in the section [{home}]."
+    if section is None:
+        return str(unknown("section", key, Document.model_fields))
+    return str(unknown(f"key in [{section}]:", key, KEYS[section]))

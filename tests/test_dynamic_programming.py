@@ -1,0 +1,101 @@
+"""The compiled path against dense algebra, and the cross-check against faults planted in a solution."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import QUICK, random_model
+from pytest import approx
+from scipy import sparse
+
+import lpmdp
+from lpmdp.dp import linear, value_iteration
+
+
+@given(st.integers(0, 2**32), st.integers(1, 3), st.sampled_from([0, 0.9, 0.9999]), st.booleans())
+def test_compiled_sweeps_solve_any_chain(seed, successors, discount, hinted):
+    mdp = random_model(seed, n_states=80, successors=successors).mdp()
+    chain, rng = mdp.transitions[mdp._offsets[:-1]], np.random.default_rng(seed)
+    system = linear.LinearSystem(chain, discount, order=rng.permutation(80) if hinted else None)
+    right, dense = rng.random(80), np.eye(80) - discount * chain.toarray()
+    ordered = linear._OrderedChain(system)
+    assert ordered.solve(right, np.zeros(80), 0.0) == approx(
+        np.linalg.solve(dense, right), rel=1e-9
+    )
+    assert ordered.solve_transposed(right) == approx(np.linalg.solve(dense.T, right), rel=1e-9)
+
+
+def test_sweeps_that_run_out_fall_back_on_lu(monkeypatch):
+    mdp = lpmdp.SupplyChain(**QUICK).to_mdp(max_orders=100, max_stock=100)
+    expected = lpmdp.solve(mdp, method="policy-iteration")
+    monkeypatch.setattr(linear, "SWEEP_BUDGET", 0)
+    found = lpmdp.solve(mdp, method="policy-iteration")
+    assert found.values.to_numpy() == approx(expected.values.to_numpy(), rel=1e-12)
+
+
+@pytest.mark.parametrize("criterion", [{"discount": 0.99}, {"criterion": "average"}])
+@pytest.mark.parametrize("reach", [25_000, 3])
+def test_large_random_models_match_value_iteration(criterion, reach):
+    rng, count = np.random.default_rng(0), 25_000
+    states = np.repeat(np.arange(count), 3)
+    targets = (states[:, None] + rng.integers(-reach, reach, (len(states), 4))) % count
+    targets[:, 0] %= 50 if reach == 3 else count
+    chances = rng.dirichlet(np.full(4, 5), len(states))
+    transitions = sparse.csr_array(
+        (chances.ravel(), targets.ravel(), 4 * np.arange(len(states) + 1)), (len(states), count)
+    )
+    mdp = lpmdp.MDP.from_pairs(
+        states, np.tile([0, 1, 2], count), rng.random(len(states)), transitions, **criterion
+    )
+    solution = lpmdp.solve(mdp, method="policy-iteration")
+    assert lpmdp.cross_check(solution, tolerance=1e-10)
+    assert solution.duality_gap < 1e-10
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0.5, 0.99, None]), st.sampled_from([1e-1, 1e-3]))
+def test_value_iterations_error_bound_holds_when_stopped_early(seed, discount, tolerance):
+    model = random_model(seed, n_states=5, discount=discount, successors=2)
+    found = value_iteration.iterate(model.mdp(), model.mdp()._minimised, tolerance)
+    error = np.abs(model.sign * found.objective - model.best_by_enumeration()).max()
+    assert error <= found.error_bound + 1e-12
+
+
+@pytest.fixture(scope="module", params=[0.1, 0])
+def solution(request):
+    return lpmdp.SupplyChain(**QUICK | {"discount_rate": request.param}).solve()
+
+
+def test_cross_check_raises_rather_than_stop_short(solution):
+    with pytest.raises(lpmdp.SolverError, match="did not converge in 3 steps"):
+        lpmdp.cross_check(solution, max_iterations=3)
+
+
+def test_cross_check_catches_a_wrong_value(solution):
+    name = "values" if solution.chain.discount_rate else "gain"
+    wrong = solution._arrays[name].copy()
+    wrong[17] += 0.01
+    report = lpmdp.cross_check(replace(solution, _arrays={**solution._arrays, name: wrong}))
+    assert not report
+    assert report.max_value_difference == approx(0.01, rel=1e-3)
+
+
+def test_cross_check_catches_a_wrong_action(solution):
+    state = (3, solution.reorder_points[3] + 1, 0)
+    first = solution.mdp._offsets[solution.mdp.states.get_loc(state)]
+    wrong = solution._arrays["policy"].copy()
+    wrong[first : first + 2] = 0, 1
+    report = lpmdp.cross_check(replace(solution, _arrays={**solution._arrays, "policy": wrong}))
+    assert (report.ok, report.reorder_points_agree) == (False, False)
+    assert report.action_mismatches.value_iteration.to_dict() == {state: "wait"}
+    assert "DISAGREES" in repr(report)
+
+
+def test_gamblers_ruin_has_its_closed_form():
+    count = 3_000
+    walk = sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(count, count)).tolil()
+    walk[0, :2], walk[-1, -2:] = [1, 0], [0, 1]
+    rich = np.arange(count) == count - 1
+    mdp = lpmdp.MDP.from_pairs(range(count), [0] * count, rich, walk, criterion="average")
+    assert lpmdp.solve(mdp, method="highs").gain.to_numpy() == approx(np.linspace(0, 1, count))

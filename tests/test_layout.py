@@ -1,0 +1,39 @@
+"""Imports point one way, and the public names are the ones we mean to keep."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import lpmdp
+
+PACKAGE = Path(lpmdp.__file__).parent
+LAYERS = ["core", "dp", "lp", "methods", "build", "analysis", "inventory", "io", "plot", "cli"]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("lpmdp."):
+            yield node.module.split(".")[1]
+        elif isinstance(node, ast.Import | ast.ImportFrom) and "lpmdp" in ast.unparse(node):
+            yield "cli"  # the top-level package reaches everything
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_up_the_list(layer):
+    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    used = {name for path in files for name in imported_layers(path)}
+    assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+def test_value_iteration_shares_no_solver_code():
+    assert set(imported_layers(PACKAGE / "dp" / "value_iteration.py")) == {"core"}
+
+
+def test_public_names():
+    kept = """MDP Constraint CrossCheck Error Evaluation Formulation InfeasibleError ModelError
+        ModelFile ModelWarning Simulation Solution SolverError SupplyChain SupplyChainSolution
+        average cross_check evaluate formulate from_arrays from_events from_table frontier load
+        plot read_model save simulate solve sweep total"""
+    assert lpmdp.__all__ == kept.split()
+    assert all(getattr(lpmdp, name).__doc__ for name in lpmdp.__all__)
