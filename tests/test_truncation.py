@@ -109,3 +109,11 @@ def test_infeasible_bound_names_the_best_value():
     only_waiting = chain.replace(waiting_cost=1, holding_cost=1e-12, setup_cost=0)
     least = lpmdp.solve(only_waiting.to_mdp(max_orders=50, max_stock=80), method="policy-iteration")
     assert caught.value.conflict == {"short": approx(0.1 * least.objective, rel=1e-6)}
+
+
+def test_the_clipped_edge_cannot_be_used_to_meet_a_long_run_bound():
+    chain = SupplyChain(**QUICK | {"discount_rate": 0})
+    with pytest.raises(lpmdp.InfeasibleError, match="only by dropping orders"):
+        chain.solve(constraints=[average("stock") <= 1])
+    with pytest.raises(lpmdp.ModelError, match=r"= 0\.1 replenishments"):
+        chain.solve(constraints=[average("setups") <= 0.09])

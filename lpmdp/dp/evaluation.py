@@ -14,6 +14,9 @@ from lpmdp.core.graph import entry_rows, recurrent_classes
 from lpmdp.core.mdp import MDP
 from lpmdp.dp.linear import LinearSystem
 
+# Occupation below this share is taken for zero.
+VISIT_NOISE = 1e-13
+
 
 class Values(NamedTuple):
     values: Array  # the discounted total, or the bias
@@ -32,6 +35,13 @@ def probabilities(mdp: MDP, policy: Array) -> Array:
     by_pair = np.zeros(mdp.n_pairs)
     by_pair[policy] = 1
     return by_pair
+
+
+def in_proportion(mdp: MDP, visits: Array, elsewhere: Array) -> Array:
+    """The policy that has these visits by pair, and is `elsewhere` in states that have none."""
+    visits = np.where(visits > VISIT_NOISE * mdp._noise_scale, visits, 0)
+    by_state = mdp._sum_by_state(visits)[mdp._pair_state]
+    return np.divide(visits, by_state, out=elsewhere.copy(), where=by_state > 0)
 
 
 class PolicyChain:

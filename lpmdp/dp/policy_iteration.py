@@ -40,17 +40,20 @@ class Optimum:
 
 
 def optimize(
-    mdp: MDP, costs: Array, start: Array | None = None, guess: Array | None = None
+    mdp: MDP, costs: Array, start: Array | PolicyChain | None = None, guess: Array | None = None
 ) -> Optimum:
     """An optimal policy, from the policy `start` and a `guess` at its values, if given."""
     start = mdp._proposal if start is None else start
-    if start is not None and not np.isfinite(costs[start]).all():
-        start = np.where(np.isfinite(costs[start]), start, bellman.best_pair(mdp, costs))
+    if isinstance(start, np.ndarray):
+        if not (allowed := np.isfinite(costs[start])).all():
+            start = np.where(allowed, start, bellman.best_pair(mdp, costs))
+        start = PolicyChain(mdp, start)
     if mdp.discount is not None:
         return _discounted(mdp, costs, start, guess)
     if start is None:
         # A myopic policy can take so long to reach its recurrent class that its bias is noise.
-        start = _discounted(replace(mdp, discount=1 - 1e-6), costs, None, None).policy
+        patient = _discounted(replace(mdp, discount=1 - 1e-6), costs, None, None)
+        start = PolicyChain(mdp, patient.policy)
     return _average(mdp, costs, start)
 
 
@@ -66,11 +69,10 @@ def with_ties_to_first(mdp: MDP, costs: Array, optimum: Optimum) -> Optimum:
     return Optimum(PolicyChain(mdp, policy, may_mix=optimum.chain.mixes), optimum.found)
 
 
-def _discounted(mdp: MDP, costs: Array, start: Array | None, guess: Array | None) -> Optimum:
-    policy = bellman.best_pair(mdp, costs) if start is None else start
-    chain = PolicyChain(mdp, policy)
+def _discounted(mdp: MDP, costs: Array, start: PolicyChain | None, guess: Array | None) -> Optimum:
+    chain = start or PolicyChain(mdp, bellman.best_pair(mdp, costs))
     rough = mdp.n_states > COMPILE_ABOVE and start is None
-    slack = ROUGHNESS * np.ptp(costs[policy]) if rough else 0.0
+    slack = ROUGHNESS * np.ptp(costs[chain.policy]) if rough else 0.0
     seen = set()
     for iteration in range(MAX_ITERATIONS):
         progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
@@ -99,16 +101,16 @@ def _improve(mdp: MDP, costs: Array, found: Values, policy: Array) -> tuple[Arra
     return np.where(switch, best, policy), gain[switch].max(initial=0.0)
 
 
-def _average(mdp: MDP, costs: Array, policy: Array) -> Optimum:
+def _average(mdp: MDP, costs: Array, chain: PolicyChain) -> Optimum:
     seen = set()
     for iteration in range(MAX_ITERATIONS):
         progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
-        chain = PolicyChain(mdp, policy)
         found = chain.values(costs)
-        seen.add(hash(policy.tobytes()))
+        seen.add(hash(chain.policy.tobytes()))
         policy = _improve_long_run(mdp, costs, chain, found)
         if hash(policy.tobytes()) in seen:
             return Optimum(chain, found)
+        chain = PolicyChain(mdp, policy)
     raise _not_converged()
 
 

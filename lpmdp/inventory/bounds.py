@@ -81,6 +81,8 @@ class LowerModel:
     optimum: Optimum
     # By event, the value given to each move that leaves the box.
     exits: list[Array]
+    # What the upper model pays for each order, and each unit of stock, that it cuts off.
+    slopes: Array
 
     @property
     def values(self) -> Array:
@@ -98,13 +100,13 @@ class LowerModel:
         proved[deciding] = values[deciding] + loss / leaving >= upper[deciding] * (1 - TIE)
         return proved
 
-    def gap_by_edge(self, upper: Array, sources: Array, slopes: tuple[float, float]) -> Array:
+    def gap_by_edge(self, upper: Array, sources: Array) -> Array:
         """How much of the gap, seen from these states, is due to each of the two edges."""
         visits = self.optimum.chain.occupation(np.append(sources, 0))
         gaps = np.zeros(2)
         for event, exit_values in zip(self.dynamics.events, self.exits, strict=True):
             cut = np.array([event.cut_orders, event.cut_stock])
-            missed = upper[event.target[event.leaving]] + slopes @ cut - exit_values
+            missed = upper[event.target[event.leaving]] + self.slopes @ cut - exit_values
             gaps += (cut > 0) @ (event.rate * visits[event.leaving] * np.maximum(missed, 0))
         return gaps
 
@@ -122,7 +124,9 @@ def lower_model(
     unbounded = any(weight and name not in conditions for name, weight in weights.items())
     if not chain.discount_rate or min(orders, stock) < 0 or unbounded:
         return None
-    rewards = min(setups, 0) * dynamics.step_rate + sum(min(each, 0) for each in weights.values())
+    # Each replenishment but the first takes N ticks of a clock of rate λ, less a head start.
+    most_setups = 2 * chain.discount_rate + chain.arrival_rate / chain.shipment_after
+    rewards = min(setups, 0) * most_setups + sum(min(each, 0) for each in weights.values())
     costs = solution._array("lagrangian_costs") - dynamics.cut_off(orders=orders, stock=stock)
     exits = []
     for event in dynamics.events:
@@ -143,7 +147,9 @@ def lower_model(
     )
     start = np.append(bellman.best_pair(mdp, -solution._array("policy")), mdp.n_pairs)
     guess = np.append(solution._array("lagrangian_values"), 0)
-    return LowerModel(dynamics, ending.costs, optimize(ending, ending.costs, start, guess), exits)
+    slopes = np.array([orders, stock]) / chain.discount_rate
+    optimum = optimize(ending, ending.costs, start, guess)
+    return LowerModel(dynamics, ending.costs, optimum, exits, slopes)
 
 
 def objective_bounds(

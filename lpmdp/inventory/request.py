@@ -28,6 +28,16 @@ class Request:
     constraints: tuple[Constraint, ...] = ()
     measures: Mapping[str, MeasureDefinition] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        chain = self.chain
+        terms = [term for each in self.constraints for term in each.expression.terms]
+        if not chain.discount_rate and any(term.measure == "setups" for term in terms):
+            raise ModelError(
+                "In the long run every policy places arrival_rate / order_quantity = "
+                f"{chain.arrival_rate / chain.order_quantity:g} replenishments per unit time, "
+                "so setups cannot be constrained. Change order_quantity instead."
+            )
+
     @classmethod
     def of(
         cls,

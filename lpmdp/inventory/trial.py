@@ -8,11 +8,20 @@ import pandas as pd
 
 from lpmdp.core import progress
 from lpmdp.core.checks import Array
+from lpmdp.core.errors import InfeasibleError
 from lpmdp.core.solution import Solution
 from lpmdp.inventory import bounds
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.request import Request
 from lpmdp.methods import QUICKEST, solve
+
+# Under the average criterion the edge drops orders and stock for free. A constrained optimum that
+# spends more of its time there than this may owe its feasibility to that.
+LEANING = 1e-2
+
+
+class LeansOnEdge(InfeasibleError):
+    """The constraints are met in the box, but only through its edge."""
 
 
 class Trial:
@@ -25,6 +34,8 @@ class Trial:
         if earlier is not None:
             mdp = replace(mdp, _proposal=earlier._policy_in(self.dynamics))
         self.solution = solve(mdp, constraints=request.constraints, method=QUICKEST)
+        if request.constraints and mdp.discount is None:
+            self._refuse_leaning()
         # Which states agree with a smaller box, where that is all the evidence there is.
         self.settled = np.zeros(mdp.n_states, dtype=bool)
 
@@ -79,6 +90,17 @@ class Trial:
         needed = states.y[deciding] <= np.maximum(level + 1, states.production_phase[deciding] > 0)
         at_edge = level == self.box.max_stock
         return deciding[needed & (~self.proved_actions[deciding] | at_edge) & (level > -2)]
+
+    def _refuse_leaning(self) -> None:
+        solution = self.solution
+        priced = [row.name for row in solution._rows if row.shadow_price]
+        if solution.mixture or (priced and solution.edge_share > LEANING):
+            raise LeansOnEdge(
+                f"In the box x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}, the optimum meets "
+                f"{' and '.join(priced) or 'the constraints'} only by dropping orders or stock at "
+                f"the edge, {solution.edge_share:.2%} of the time. The infinite model cannot do "
+                "that. Relax a bound, or give a larger box."
+            )
 
     def _policy_in(self, larger: Dynamics) -> Array:
         """This box's policy, carried to another by the nearest state."""

@@ -8,12 +8,13 @@ from lpmdp.core.checks import Array
 from lpmdp.core.errors import InfeasibleError, SolverError
 from lpmdp.inventory.dynamics import Box, checked_box, count_states
 from lpmdp.inventory.request import Request
-from lpmdp.inventory.trial import Trial
+from lpmdp.inventory.trial import LeansOnEdge, Trial
 
 GROWTH = 1.4
 # An edge that adds nothing to the error still moves, so that two boxes can be compared.
 SLOW_GROWTH = 1.15
 MAX_INFEASIBLE_BOXES = 5
+MAX_ESCAPES = 4
 
 
 class BoxTooLarge(SolverError):
@@ -35,6 +36,7 @@ def grow(request: Request) -> Trial:
     """The first of a rising sequence of boxes that is accurate enough."""
     box, earlier = first_box(request), None
     conflicts: list[dict[str, float]] = []
+    escapes = 0
     while True:
         trial = None
         try:
@@ -43,6 +45,11 @@ def grow(request: Request) -> Trial:
             conflicts.append(error.conflict)
             if _is_final(conflicts, request.tolerance):
                 raise _in_box(error, box) from None
+            factors = GROWTH, GROWTH
+        except LeansOnEdge:
+            escapes += 1
+            if escapes == MAX_ESCAPES:
+                raise
             factors = GROWTH, GROWTH
         else:
             needed = _proof_needs(trial) if request.is_provable else _settling_needs(trial, earlier)
@@ -65,12 +72,15 @@ def _proof_needs(trial: Trial) -> tuple[float, float] | None:
         return None
     sources = 1.0 * ((mdp._initial > 0) & ~trial.trusted)
     sources[unproved] = 1
-    assert trial.lower is not None
-    chain = request.chain
-    slopes = chain.waiting_cost / chain.discount_rate, chain.holding_cost / chain.discount_rate
-    gaps = trial.lower.gap_by_edge(trial.solution._array("values"), sources, slopes)
-    orders, stock = np.where(gaps >= 0.1 * gaps.max(), GROWTH, 1.0)
+    orders, stock = np.where(_blamed_edges(trial, sources), GROWTH, 1.0)
     return orders, stock
+
+
+def _blamed_edges(trial: Trial, sources: Array) -> Array:
+    """Which of the two edges account for the gap between the bounds in these states."""
+    assert trial.lower is not None
+    gaps = trial.lower.gap_by_edge(trial.solution._array("lagrangian_values"), sources)
+    return gaps >= 0.1 * gaps.max()
 
 
 def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] | None:
@@ -84,6 +94,8 @@ def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] 
         visits = solution._array("occupation")[event.leaving] / solution.mdp._steps
         pressure += np.array([event.cut_orders, event.cut_stock]) @ visits
     pressed = pressure * np.array(trial.box) > 1e-2 * tolerance
+    if tolerance < trial.gap < np.inf:
+        pressed |= _blamed_edges(trial, solution.mdp._initial)
     orders, stock = np.where(pressed, GROWTH, SLOW_GROWTH)
     return orders, stock
 

@@ -1,6 +1,6 @@
 """Starting bases: dynamic programming proposes, and HiGHS proves."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,10 +8,42 @@ from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import recurrent_classes
 from lpmdp.dp import bellman
-from lpmdp.dp.evaluation import busiest_states
+from lpmdp.dp.evaluation import PolicyChain, busiest_states, in_proportion, probabilities
+from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
 from lpmdp.lp.columns import Mixture, PolicyPool
-from lpmdp.lp.highs import Basis
+from lpmdp.lp.highs import Basis, Vertex
 from lpmdp.lp.matrix import Problem
+
+
+@dataclass(frozen=True)
+class Proposal:
+    basis: Basis
+    # The basic pair of each state.
+    policy: Array
+    # Optimal for the Lagrangian cost at `row_duals`.
+    optimum: Optimum
+    row_duals: Array
+    mixture: Mixture | None = None
+
+    def vertex(self, problem: Problem) -> Vertex:
+        """The basis's own solution, by dynamic programming. Not for the multichain LP."""
+        mdp, (values, gain) = problem.mdp, self.optimum.found
+        chain = self.optimum.chain
+        if self.mixture is not None:
+            visits = self.mixture.occupation(mdp) * self.basis.columns
+            chain = PolicyChain(mdp, in_proportion(mdp, visits, probabilities(mdp, self.policy)))
+        duals = values if gain is None else np.append(values / mdp._step_rate, gain[0])
+        return Vertex(chain.occupation(problem.weights), np.append(duals, self.row_duals), 0)
+
+
+def propose(problem: Problem) -> Proposal:
+    """The optimal basis if dynamic programming can find it, else the best without side rows."""
+    if problem.is_searchable:
+        return _from_mixture(problem, PolicyPool(problem).solve())
+    mdp, costs = problem.mdp, problem.pair_costs()
+    optimum = with_ties_to_first(mdp, costs, optimize(mdp, costs))
+    basis = policy_basis(problem, optimum.policy)
+    return Proposal(basis, optimum.policy, optimum, np.zeros(len(problem.rows)))
 
 
 def policy_basis(problem: Problem, policy: Array) -> Basis:
@@ -33,19 +65,20 @@ def policy_basis(problem: Problem, policy: Array) -> Basis:
     return Basis(columns, rows)
 
 
-def mixture_basis(problem: Problem, mixture: Mixture) -> Basis:
+def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
     """The Lagrangian policy's basis, with one more tied pair for each row that has a price."""
-    priced = np.flatnonzero(mixture.row_duals)
+    vertex = mixture
     candidates, visited = _tied_alternatives(problem, mixture)
-    if visited > len(priced) and (generic := _with_ties_broken(problem, mixture)):
-        problem, mixture = generic
-        priced = np.flatnonzero(mixture.row_duals)
-        candidates, _ = _tied_alternatives(problem, mixture)
-    basis = policy_basis(problem, mixture.optimum.policy)
-    priced = priced[: len(candidates)]
+    if visited > np.count_nonzero(mixture.row_duals) and (
+        generic := _with_ties_broken(problem, mixture)
+    ):
+        candidates, _ = _tied_alternatives(*generic)
+        vertex = generic[1]
+    basis = policy_basis(problem, vertex.optimum.policy)
+    priced = np.flatnonzero(vertex.row_duals)[: len(candidates)]
     basis.columns[candidates[: len(priced)]] = True
     basis.rows[priced - len(problem.rows)] = False
-    return basis
+    return Proposal(basis, vertex.optimum.policy, mixture.optimum, mixture.row_duals, vertex)
 
 
 def _tied_alternatives(problem: Problem, mixture: Mixture) -> tuple[Array, int]:

@@ -8,13 +8,14 @@ import numpy as np
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import Error, InfeasibleError
 from lpmdp.dp import bellman
-from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
+from lpmdp.dp.policy_iteration import Optimum
 from lpmdp.lp import columns
-from lpmdp.lp.basis import mixture_basis, policy_basis
+from lpmdp.lp.basis import Proposal, propose
 from lpmdp.lp.highs import Basis, Highs, NotOptimal, Program, Vertex
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.ranges import priced_vertex
 from lpmdp.lp.reading import Answer
+from lpmdp.lp.tearing import Torn, torn_states
 
 NO_INTEGER_DUALS = (
     "The model has integer variables, so it has no duals. Fix them at their values and solve "
@@ -26,6 +27,8 @@ _SCALED_COST = 2.0**12
 _SCALED_VISITS = 2.0**6
 # Past this many pivots from the last basis, finding the multipliers afresh is quicker.
 _PIVOTS_FROM_LAST_BASIS = 200
+# HiGHS factorises a basis whose cycles pass through no more states than this; others are torn.
+_FACTORISE_UP_TO = 2_500
 
 
 def solve_problem(
@@ -58,27 +61,37 @@ def with_integers_fixed(program: Program, highs: Highs) -> Program:
 def _solve_linear(
     problem: Problem, program: Program, warm_start: bool, last: Basis | None
 ) -> tuple[Answer, Highs]:
-    mdp = problem.mdp
-    proposable = problem.is_searchable or not (problem.rows or problem.added)
     if warm_start and last is not None:
         highs = _load(problem, program, None)
         highs.start_from(last)
         with suppress(NotOptimal):
-            vertex = highs.run(_PIVOTS_FROM_LAST_BASIS) if proposable else highs.run()
+            vertex = highs.run(_PIVOTS_FROM_LAST_BASIS) if problem.is_proposable else highs.run()
             return _answer(problem, highs, vertex, None), highs
     if not warm_start:
         highs = _load(problem, program, None)
         return _answer(problem, highs, highs.run(), None), highs
-    if problem.is_searchable:
-        mixture = columns.PolicyPool(problem).solve()
-        optimum, basis = mixture.optimum, mixture_basis(problem, mixture)
-    else:
-        costs = problem.pair_costs()
-        optimum = with_ties_to_first(mdp, costs, optimize(mdp, costs))
-        basis = policy_basis(problem, optimum.policy)
-    highs = _load(problem, program, optimum.found.values)
-    highs.start_from(basis)
-    return _answer(problem, highs, highs.run(), optimum.policy), highs
+    proposal = propose(problem)
+    highs = _load(problem, program, proposal.optimum.found.values)
+    highs.start_from(proposal.basis)
+    vertex = _proved(problem, highs, proposal) or highs.run()
+    return _answer(problem, highs, vertex, proposal.optimum), highs
+
+
+def _proved(problem: Problem, highs: Highs, proposal: Proposal) -> Vertex | None:
+    """The vertex, if HiGHS finds the proposal optimal as it stands."""
+    if not problem.is_proposable or problem.balance.multichain:
+        return None
+    torn = torn_states(problem.mdp, proposal.policy)
+    if torn.sum() <= _FACTORISE_UP_TO:
+        with suppress(NotOptimal):
+            return highs.run(max_pivots=0)
+        highs.start_from(proposal.basis)
+    shifted = Torn(highs.program, proposal.basis, proposal.policy, torn, proposal.vertex(problem))
+    prover = _load(problem, shifted.program, proposal.optimum.found.values)
+    prover.start_from(shifted.basis)
+    with suppress(NotOptimal):
+        return shifted.restored(prover.run(max_pivots=0))
+    return None
 
 
 def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
@@ -105,8 +118,8 @@ def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
     )
 
 
-def _answer(problem: Problem, highs: Highs, vertex: Vertex, proposal: Array | None) -> Answer:
-    vertex, ranges = priced_vertex(problem, highs, vertex, proposal)
+def _answer(problem: Problem, highs: Highs, vertex: Vertex, proposal: Optimum | None) -> Answer:
+    vertex, ranges = priced_vertex(problem, highs, vertex, proposal.policy if proposal else None)
     balance_duals, row_duals = np.split(vertex.row_duals, [problem.balance.matrix.shape[1]])
     return Answer(vertex.values, balance_duals, row_duals, ranges, vertex.pivots, proposal)
 

@@ -99,7 +99,8 @@ class Highs:
         np.maximum.at(largest, matrix.indices, np.abs(entries))
         self.row_unit = power_of_two(largest)
         entries /= self.row_unit[matrix.indices]
-        self.highs, self.start = highspy.Highs(), None
+        self.highs = highspy.Highs()
+        self.start: Any = None
         self.set_options(**_OPTIONS)
         # Running any Python code lets a pending Ctrl-C through.
         self.highs.cbSimplexInterrupt += _report_pivots

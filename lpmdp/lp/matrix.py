@@ -141,6 +141,11 @@ class Problem:
         """Whether column generation can find its multipliers."""
         return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS
 
+    @property
+    def is_proposable(self) -> bool:
+        """Whether dynamic programming can find its optimum."""
+        return self.is_searchable or (self.is_on_pairs and not self.rows)
+
     def pair_costs(self, row_duals: Array | None = None) -> Array:
         """The Lagrangian cost of each pair at these duals; infinite where it is banned."""
         costs = self.costs

@@ -14,15 +14,13 @@ from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.solution import Row, Solution
 from lpmdp.dp import bellman
-from lpmdp.dp.evaluation import PolicyChain, probabilities
+from lpmdp.dp.evaluation import VISIT_NOISE, PolicyChain, in_proportion, probabilities
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
 from lpmdp.dp.results import dual_arrays, value_arrays
 from lpmdp.lp.columns import PolicyPool
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.ranges import at_upper
 
-# Occupation below this share is taken for zero.
-NOISE = 1e-13
 # How far, relatively, the evaluated policy may be from the LP's objective and bounds.
 AGREEMENT = 1e-7
 
@@ -41,8 +39,8 @@ class Answer:
     row_duals: Array | None
     ranges: Array | None = None
     pivots: int | None = None
-    # A policy near the optimum, for the states on which the LP is silent.
-    proposal: Array | None = None
+    # What dynamic programming proposed, for the states on which the LP is silent.
+    proposal: Optimum | None = None
     # Why the duals are not shadow prices, if they are not.
     no_duals: str | None = None
 
@@ -102,10 +100,11 @@ def _lagrangian_optimum(problem: Problem, answer: Answer, costs: Array) -> Optim
     visits = answer.values[: mdp.n_pairs]
     guess = None if mdp.discount is None else answer.balance_duals
     chosen = bellman.best_pair(mdp, -visits)
-    silent = visits[chosen] <= NOISE * mdp._noise_scale
+    silent = visits[chosen] <= VISIT_NOISE * mdp._noise_scale
     if silent.any():
-        fallback = optimize(mdp, costs).policy if answer.proposal is None else answer.proposal
-        chosen[silent] = fallback[silent]
+        chosen[silent] = (answer.proposal or optimize(mdp, costs)).policy[silent]
+    if answer.proposal and np.array_equal(chosen, answer.proposal.policy):
+        return optimize(mdp, costs, answer.proposal.chain, guess)
     return optimize(mdp, costs, chosen, guess)
 
 
@@ -194,24 +193,17 @@ def _candidates(problem: Problem, answer: Answer, optimum: Optimum) -> Iterator[
         tied | (visits > 1e-10 * mdp._noise_scale) | (answer.row_duals is None), visits, 0
     )
     best = probabilities(mdp, optimum.policy)
-    yield PolicyChain(mdp, _in_proportion(problem, visits, best))
+    yield PolicyChain(mdp, in_proportion(mdp, visits, best))
     if mdp.discount is not None:
         return
     # Among equally good recurrent classes, the states outside must lead to the LP's.
     if problem.balance.multichain:
-        steering = _in_proportion(problem, answer.values[mdp.n_pairs :][: mdp.n_pairs], best)
+        steering = in_proportion(mdp, answer.values[mdp.n_pairs :][: mdp.n_pairs], best)
     else:
         outside = np.where(np.isfinite(problem.pair_costs()), 0, np.inf)
-        outside += (mdp._sum_by_state(visits) <= NOISE)[mdp._pair_state]
+        outside += (mdp._sum_by_state(visits) <= VISIT_NOISE)[mdp._pair_state]
         steering = probabilities(mdp, optimize(replace(mdp, discount=1 - 1e-6), outside).policy)
-    yield PolicyChain(mdp, _in_proportion(problem, visits, steering))
-
-
-def _in_proportion(problem: Problem, visits: Array, elsewhere: Array) -> Array:
-    mdp = problem.mdp
-    visits = np.where(visits > NOISE * mdp._noise_scale, visits, 0)
-    by_state = mdp._sum_by_state(visits)[mdp._pair_state]
-    return np.divide(visits, by_state, out=elsewhere.copy(), where=by_state > 0)
+    yield PolicyChain(mdp, in_proportion(mdp, visits, steering))
 
 
 def _failed(fault: str) -> SolverError:
