@@ -11,7 +11,7 @@ from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.core.solution import Solution
 from lpmdp.dp import value_iteration
 from lpmdp.dp.evaluation import PolicyChain, Values
-from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
+from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
 from lpmdp.dp.results import unconstrained_solution
 
 METHODS = ("auto", "pyomo", "highs", "policy-iteration", "value-iteration")
@@ -50,16 +50,14 @@ def solve(
     if method == "auto":
         method = "pyomo" if mdp.n_states <= PYOMO_UP_TO else "highs"
     if method == "pyomo":
-        from lpmdp.lp.formulation import Formulation
+        from lpmdp.lp.formulation import solve_in_pyomo
 
-        return Formulation(mdp, "primal", sides)._solve(warm_start, remember=False)
+        return solve_in_pyomo(mdp, sides, warm_start)
     if method == "highs":
         return _by_highs(mdp, sides, warm_start)
-    costs = mdp._minimised
     if method == "value-iteration":
-        return unconstrained_solution(*_by_value_iteration(mdp), method, costs)
-    optimum = with_ties_to_first(mdp, costs, optimize(mdp, costs))
-    return unconstrained_solution(optimum.chain, optimum.found, method, costs)
+        return unconstrained_solution(Optimum(*_by_value_iteration(mdp), mdp._minimised), method)
+    return unconstrained_solution(with_ties_to_first(optimize(mdp, mdp._minimised)), method)
 
 
 def check_method(method: str, constraints: tuple[Constraint, ...]) -> None:

@@ -1,4 +1,4 @@
-"""The compiled path against dense algebra, and the cross-check against faults planted in a solution."""
+"""The compiled path against dense algebra, and the cross-check against planted faults."""
 
 from dataclasses import replace
 
@@ -52,6 +52,9 @@ def test_large_random_models_match_value_iteration(criterion, reach):
     solution = lpmdp.solve(mdp, method="policy-iteration")
     assert lpmdp.cross_check(solution, tolerance=1e-10)
     assert solution.duality_gap < 1e-10
+    assert solution.value_of("cost") == approx(
+        solution.objective * (0.01 if mdp.discount else 1), rel=1e-11
+    )
 
 
 @given(st.integers(0, 2**32), st.sampled_from([0.5, 0.99, None]), st.sampled_from([1e-1, 1e-3]))

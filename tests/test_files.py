@@ -67,7 +67,8 @@ def test_bad_model_files(tmp_path, text, message):
 def test_everything_a_model_file_can_say(tmp_path):
     text = TOML + (
         "[solve]\nmethod = 'highs'\n"
-        "initial = [{state = [0, 0, 0], probability = 0.5}, {state = [2, 1, 0], probability = 0.5}]\n"
+        "initial = [{state = [0, 0, 0], probability = 0.5},"
+        "{state = [2, 1, 0], probability = 0.5}]\n"
         "[measures]\nLong = 'x > 3'\n[constraints]\nCap = '2 * average(Long) <= 1'\n"
     )
     model = read(tmp_path, text, setup_cost=20, **{"constraints.Cap": 0.23})

@@ -28,7 +28,9 @@ def table():
 
 @pytest.fixture(scope="module")
 def long_table():
-    return lpmdp.sweep(CHAIN, LONG_GRID)
+    table = lpmdp.sweep(CHAIN, LONG_GRID)
+    assert table.objective[9] == approx(CHAIN.solve().objective, rel=1e-12)
+    return table
 
 
 def test_each_row_is_a_solve_or_its_error(table):
@@ -45,6 +47,8 @@ def test_processes_and_executors_give_the_same_table(table):
     assert lpmdp.sweep(CHAIN, GRID, processes=2).equals(table)
     with ThreadPoolExecutor(2) as threads:
         assert lpmdp.sweep(CHAIN, GRID, executor=threads).equals(table)
+        by_lp = lpmdp.sweep(CHAIN, GRID, executor=threads, options={"method": "pyomo"})
+    pd.testing.assert_frame_equal(by_lp, table)
 
 
 def test_scenarios_from_a_table_or_a_file(tmp_path):

@@ -42,7 +42,7 @@ def test_a_torn_basis_does_not_prove_a_wrong_proposal(monkeypatch):
     wrong = SupplyChain(**QUICK | {"holding_cost": 0.2}).to_mdp(max_orders=15, max_stock=15)
     chain = PolicyChain(mdp, optimize(wrong, wrong.costs).policy)
     monkeypatch.setattr(
-        basis, "with_ties_to_first", lambda *_: Optimum(chain, chain.values(mdp.costs))
+        basis, "with_ties_to_first", lambda *_: Optimum(chain, chain.values(mdp.costs), mdp.costs)
     )
     monkeypatch.setattr(driver, "_FACTORISE_UP_TO", -1)
     solution = lpmdp.solve(mdp, method="highs")

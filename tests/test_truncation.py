@@ -81,7 +81,7 @@ def test_growth_stops_at_the_limit_with_an_error():
         average("stockout") <= 0.15,
         average("orders") <= 1.3,
         total("setups") <= 0.7,
-        total("setups") >= 1.8,
+        total("setups") >= 1.63,
         average("stock") - 2 * average("stockout") <= 1.5,
     ],
     ids=str,

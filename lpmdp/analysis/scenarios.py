@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,9 +23,13 @@ from lpmdp.core.errors import Error, ModelError, collected_warnings, unknown
 from lpmdp.core.files import PathLike
 from lpmdp.core.mdp import MDP
 from lpmdp.core.solution import Solution
+from lpmdp.dp.compiling import many_solves
 from lpmdp.methods import QUICKEST, solve
 
 Scenario = dict[str, Any]
+
+# From this many scenarios on, compiled code repays its loading on small models too.
+LONG_SWEEP = 20
 
 
 def sweep(
@@ -67,7 +71,7 @@ def sweep(
     for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
         if known is not None and name not in known:
             raise unknown("parameter", name, known)
-    job = _Job(model, dict(options or {}))
+    job = _Job(model, dict(options or {}), len(rows) >= LONG_SWEEP)
     executors.check_choice(processes, executor, scheduler)
     if show_progress is None:
         show_progress = sys.stderr.isatty() or "ipykernel" in sys.modules
@@ -97,9 +101,11 @@ def sweep(
 class _Job:
     model: Any
     options: dict[str, Any]
+    is_long: bool
 
     def __call__(self, scenario: Scenario) -> Scenario:
-        with collected_warnings() as warnings, progress.listening(None):
+        speed = many_solves() if self.is_long else nullcontext()
+        with collected_warnings() as warnings, progress.listening(None), speed:
             try:
                 record = self._solve(scenario)._record()
             except Error as error:

@@ -14,6 +14,7 @@ from lpmdp.core import checks, progress
 from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Expression, as_expression
 from lpmdp.core.mdp import MDP, require_mdp
+from lpmdp.dp.compiling import many_solves
 from lpmdp.dp.policy_iteration import optimize
 
 
@@ -77,7 +78,7 @@ def _corners(mdp: MDP, amounts: Array, stop: float, tolerance: float) -> list[_C
     costs = mdp._minimised
 
     def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
-        with progress.listening(None):
+        with progress.listening(None), many_solves():
             optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, start)
         visits = optimum.chain.occupation(mdp._initial)
         edge = 0.0 if mdp._edge is None else visits[mdp._edge].sum() / mdp._steps

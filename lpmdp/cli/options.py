@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from lpmdp.cli.startup import import_libraries
 from lpmdp.core.errors import ModelError
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ def value_of(text: str) -> Any:
 
 
 def read(file: Path, settings: Sequence[str], method: str | None = None) -> "ModelFile":
+    import_libraries()
     from lpmdp.io.model_file import read_model
 
     changes = {name: value_of(text) for name, text in map(split, settings)}

@@ -47,9 +47,9 @@ def solve(
     cross_check: bool | None,
 ) -> None:
     """Find the optimal policy and its cost."""
+    model = options.read(file, settings, method)
     from lpmdp.io import results
 
-    model = options.read(file, settings, method)
     options.spare_inputs(model, out, save, plot)
     solution = watched(model.solve)
     verdict, details = watched(lambda: _cross_check(solution, cross_check))

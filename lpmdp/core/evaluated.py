@@ -10,7 +10,7 @@ import pandas as pd
 from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Expression, as_expression
 from lpmdp.core.errors import Error, ModelError, unknown
-from lpmdp.core.frozen import FrozenMapping, freeze
+from lpmdp.core.frozen import FrozenMapping
 from lpmdp.core.mdp import MDP
 
 
@@ -32,7 +32,6 @@ class Evaluation:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_arrays", FrozenMapping(self._arrays))
-        freeze(*self._arrays.values())
 
     @property
     def values(self) -> pd.Series:

@@ -1,6 +1,7 @@
 """Read-only containers."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,28 @@ def freeze(*values: Any) -> None:
             value.flags.writeable = False
 
 
+class Deferred(partial[Any]):
+    """A value of a FrozenMapping that is computed when it is first read."""
+
+
 class FrozenMapping(Mapping[str, Any]):
-    """Like MappingProxyType, but it can be sent to another process."""
+    """Like MappingProxyType, but it can be sent to another process. Its arrays are read-only."""
+
+    _items: dict[str, Any]
 
     def __init__(self, items: Mapping[str, Any]) -> None:
-        self._items = dict(items)
+        held = items._items if isinstance(items, FrozenMapping) else items
+        self._items = dict(held)
+        freeze(*self._items.values())
 
     def __getitem__(self, key: str) -> Any:
-        return self._items[key]
+        if isinstance(value := self._items[key], Deferred):
+            self._items[key] = value = value()
+            freeze(value)
+        return value
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._items
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._items)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -61,10 +62,9 @@ class MDP:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "measures", FrozenMapping(self.measures))
-        object.__setattr__(self, "parameters", FrozenMapping(self.parameters))
+        object.__setattr__(self, "parameters", FrozenMapping(copy.deepcopy(self.parameters)))
         matrix = self.transitions
-        freeze(*vars(self).values(), *self.measures.values())
-        freeze(matrix.data, matrix.indices, matrix.indptr)
+        freeze(*vars(self).values(), matrix.data, matrix.indices, matrix.indptr)
 
     @classmethod
     def from_pairs(

@@ -31,7 +31,7 @@ def is_stiff(mdp: MDP) -> bool:
 def reduced_costs(mdp: MDP, costs: Array, found: Values) -> Array:
     """By pair: the cost of taking it once. Infinite where it gives up long-run gain."""
     if not is_stiff(mdp):
-        reduced = mdp.transitions @ (mdp.discount * found.values)
+        reduced = mdp.transitions @ ((mdp.discount or 0.0) * found.values)
         reduced += costs
         reduced -= found.values[mdp._pair_state]
         return reduced
@@ -46,7 +46,7 @@ def magnitude(mdp: MDP, costs: Array, found: Values) -> Array:
     """By pair: the size of the terms in its reduced cost, which sets its rounding error."""
     sizes = np.abs(found.values)
     if not is_stiff(mdp):
-        return np.abs(costs) + sizes[mdp._pair_state]
+        return np.abs(costs) + np.repeat(sizes, np.diff(mdp._offsets))
     if found.gain is None:
         return np.abs(costs) + abs(mdp._flow) @ sizes
     # A bias passes through zero, but its error does not.
@@ -65,11 +65,3 @@ def gain_change(mdp: MDP, gain: Array) -> Array:
     change = np.add.reduceat(matrix.data * step, matrix.indptr[:-1])
     moving = np.add.reduceat(matrix.data * (step != 0), matrix.indptr[:-1])
     return np.where(np.abs(change) <= size * moving, 0, change)
-
-
-def tied_pairs(mdp: MDP, costs: Array, found: Values, tolerance: float | None = None) -> Array:
-    """The pairs that are at least as good as the policy whose values these are."""
-    reduced = reduced_costs(mdp, costs, found)
-    excess = reduced - np.maximum(state_minimum(mdp, reduced), 0)[mdp._pair_state]
-    allowed = (tolerance or tie_tolerance(mdp)) * magnitude(mdp, costs, found)
-    return (excess <= allowed) & np.isfinite(reduced)

@@ -4,7 +4,7 @@ Inside the package a deterministic policy is an integer array that gives each st
 randomised one is a float array that gives each pair's probability.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -47,23 +47,26 @@ def in_proportion(mdp: MDP, visits: Array, elsewhere: Array) -> Array:
 class PolicyChain:
     """The Markov chain that a policy makes of an MDP."""
 
-    def __init__(self, mdp: MDP, policy: Array, *, may_mix: bool = True) -> None:
+    def __init__(self, mdp: MDP, policy: Array, *, earlier: "PolicyChain | None" = None) -> None:
         self.mdp, self.policy = mdp, policy
         self._mixing = None
         if policy.dtype.kind == "f":
             used = np.flatnonzero(policy)
             where = mdp._pair_state[used], used.astype(np.int32)
             self._mixing = sparse.csr_array((policy[used], where), (mdp.n_states, mdp.n_pairs))
-        chain = self._select(mdp.transitions)
-        self._equations: LinearSystem | _LongRun = (
-            _LongRun(chain, mdp._sweep_order)
-            if mdp.discount is None
-            else LinearSystem(chain, mdp.discount, order=mdp._sweep_order, may_mix=may_mix)
+        self._equations: Any
+        if mdp.discount is None:
+            self._equations = _LongRun(self._select(mdp.transitions), mdp._sweep_order)
+            return
+        rows = policy if self._mixing is None else None
+        matrix = mdp.transitions if self._mixing is None else self._mixing @ mdp.transitions
+        self._equations = LinearSystem(
+            matrix,
+            mdp.discount,
+            rows=rows,
+            order=mdp._sweep_order,
+            earlier=earlier and earlier._equations,
         )
-
-    @property
-    def mixes(self) -> bool:
-        return isinstance(self._equations, LinearSystem) and self._equations.mixes
 
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
         """The values of a cost by pair. `guess` and `slack` only save time."""
@@ -77,7 +80,11 @@ class PolicyChain:
             by_state = self._equations.limit(initial)
         else:
             by_state = self._equations.solve_transposed(initial)
-        return by_state[self.mdp._pair_state] * probabilities(self.mdp, self.policy)
+        if self._mixing is not None:
+            return by_state @ self._mixing
+        by_pair = np.zeros(self.mdp.n_pairs)
+        by_pair[self.policy] = by_state
+        return by_pair
 
     def _select(self, by_pair: Array | sparse.csr_array) -> Array | sparse.csr_array:
         return by_pair[self.policy] if self._mixing is None else self._mixing @ by_pair

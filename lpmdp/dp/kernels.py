@@ -6,6 +6,10 @@ top of Gauss-Seidel sweeps. Index arrays are unsigned, which spares Numba's chec
 negative indices in the inner loops.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -13,16 +17,42 @@ from lpmdp.core.checks import Array
 
 ROUNDING = 4 * np.finfo(float).eps
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+def _compiler(*fastmath: str) -> Callable[[Any], Any]:
+    jit = partial(njit, nogil=True, error_model="numpy", fastmath={"contract", *fastmath})
+
+    def decorate(function: Any) -> Any:
+        try:
+            return jit(cache=True)(function)
+        except RuntimeError:  # no folder for the cache can be written
+            return jit()(function)
+
+    return decorate
+
+
+compiled = _compiler()
+# Reordering sums pays on long dense loops, and slows short sparse ones.
+vectorised = _compiler("reassoc")
+inlined = njit(inline="always")
+
+
+@inlined
+def _leads_only_to_finished(
+    indptr: Array, indices: Array, row: int, state: int, low: Array
+) -> bool:
+    finished = True
+    for entry in range(indptr[row], indptr[row + 1]):
+        finished &= low[indices[entry]] < 0 or indices[entry] == state
+    return finished
 
 
 @compiled
-def component_order(indptr: Array, indices: Array, hint: Array) -> tuple[Array, Array]:
+def component_order(indptr: Array, indices: Array, rows: Array, hint: Array) -> tuple[Array, Array]:
     """Tarjan's algorithm: the states by component, successors first, and where each starts.
 
     Within a component, states follow `hint`, or else the order in which the search left them.
     """
-    count = len(indptr) - 1
+    count = len(rows)
     low = np.zeros(count, np.int32)  # 0: unseen; positive: open; negative: -1 - component
     entered = np.empty(count, np.int32)
     path = np.empty(count, np.uint32)
@@ -34,12 +64,20 @@ def component_order(indptr: Array, indices: Array, hint: Array) -> tuple[Array, 
     for root in range(count):
         if low[root] != 0:
             continue
+        if _leads_only_to_finished(indptr, indices, rows[root], root, low):
+            # The usual case in a well-ordered chain, and no search is needed.
+            finished[n_finished] = root
+            starts[n_components + 1] = starts[n_components] + 1
+            low[root] = -1 - n_components
+            n_finished += 1
+            n_components += 1
+            continue
         depth = 0
         clock += 1
-        path[0], cursor[0], entered[0], low[root] = root, indptr[root], clock, clock
+        path[0], cursor[0], entered[0], low[root] = root, indptr[rows[root]], clock, clock
         while depth >= 0:
             state, entry = path[depth], cursor[depth]
-            lowest, end = low[state], indptr[state + 1]
+            lowest, end = low[state], indptr[rows[state] + 1]
             while entry < end:
                 seen = low[indices[entry]]
                 if seen == 0:
@@ -53,7 +91,7 @@ def component_order(indptr: Array, indices: Array, hint: Array) -> tuple[Array, 
                 child = indices[entry]
                 depth += 1
                 clock += 1
-                path[depth], cursor[depth], entered[depth] = child, indptr[child], clock
+                path[depth], cursor[depth], entered[depth] = child, indptr[rows[child]], clock
                 low[child] = clock
                 continue
             finished[n_finished] = state
@@ -81,22 +119,30 @@ def component_order(indptr: Array, indices: Array, hint: Array) -> tuple[Array, 
 
 @compiled
 def reorder(
-    indptr: Array, indices: Array, data: Array, discount: float, leak: Array, order: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    rows: Array,
+    discount: float,
+    leak: Array,
+    order: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The chain renumbered by `order`, its self-loops divided out, and the divisors."""
     count = len(order)
     place = np.empty(count, np.uint32)
+    size = 0
     for row in range(count):
         place[order[row]] = row
+        size += indptr[rows[row] + 1] - indptr[rows[row]]
     new_indptr = np.zeros(count + 1, np.uint32)
-    new_indices = np.empty(len(indices), np.uint32)
-    weights = np.empty(len(indices))
+    new_indices = np.empty(size, np.uint32)
+    weights = np.empty(size)
     diagonal = np.empty(count)
     size = 0
     for row in range(count):
         state, first = order[row], size
         leaving = leak[state]
-        for entry in range(indptr[state], indptr[state + 1]):
+        for entry in range(indptr[rows[state]], indptr[rows[state] + 1]):
             if indices[entry] != state:
                 new_indices[size] = place[indices[entry]]
                 weights[size] = discount * data[entry]
@@ -135,7 +181,7 @@ def _sweep(
         out[row] = vector[row] - value
 
 
-@compiled
+@vectorised
 def _dot(left: Array, right: Array) -> float:
     product = 0.0
     for k in range(len(left)):
@@ -143,7 +189,7 @@ def _dot(left: Array, right: Array) -> float:
     return product
 
 
-@compiled
+@vectorised
 def _correct(
     indptr: Array,
     indices: Array,
@@ -214,6 +260,12 @@ def solve_in_order(
     residuals = np.empty(len(right))
     for component in range(len(starts) - 1):
         first, last = starts[component], starts[component + 1]
+        if last - first == 1:
+            value = right[first]
+            for entry in range(indptr[first], indptr[first + 1]):
+                value += weights[entry] * solution[indices[entry]]
+            solution[first] = value
+            continue
         sweeps, previous = 0, np.inf
         while True:
             largest = change = 0.0
@@ -227,7 +279,7 @@ def solve_in_order(
                 change = max(change, abs(residuals[row]))
             # The floor keeps squared residuals from underflowing.
             target = max(slack, ROUNDING * largest, 1e-140)
-            if last - first == 1 or change <= target:
+            if change <= target:
                 break
             if change > previous / 2 and change <= 16 * target:
                 break  # rounding error in long sums
@@ -244,3 +296,80 @@ def solve_in_order(
             for row in range(first, last):
                 work[row] = 0.0
     return True
+
+
+@compiled
+def backward_share(
+    indptr: Array, indices: Array, data: Array, rows: Array, order: Array, starts: Array
+) -> Array:
+    """Within components, the chance of moving to a later state: under `order`, and by index."""
+    place = np.empty(len(order), np.uint32)
+    for row in range(len(order)):
+        place[order[row]] = row
+    shares = np.zeros(2)
+    for component in range(len(starts) - 1):
+        first, last = starts[component], starts[component + 1]
+        for row in range(first, last if last - first > 1 else first):
+            state = order[row]
+            for entry in range(indptr[rows[state]], indptr[rows[state] + 1]):
+                if place[indices[entry]] >= first:
+                    shares[0] += data[entry] * (place[indices[entry]] > row)
+                    shares[1] += data[entry] * (indices[entry] > state)
+    return shares
+
+
+@compiled
+def improve(
+    offsets: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    discount: float,
+    costs: Array,
+    values: Array,
+    policy: Array,
+    noise: float,
+    leads: Array,
+    drift: float,
+) -> float:
+    """Move `policy`, in place, to the greedy pairs. Returns the most that a state gains.
+
+    `leads` keeps a lower bound on how far each state's action is ahead of its others. New values
+    can close that by no more than `drift`, so a state with a longer lead is not looked at.
+    """
+    gained = 0.0
+    for state in range(len(policy)):
+        leads[state] -= drift
+        if leads[state] > 0:
+            continue
+        own = best = second = np.inf
+        choice = policy[state]
+        for pair in range(offsets[state], offsets[state + 1]):
+            ahead = 0.0
+            for entry in range(indptr[pair], indptr[pair + 1]):
+                ahead += data[entry] * values[indices[entry]]
+            ahead = costs[pair] + discount * ahead
+            own = ahead if pair == policy[state] else own
+            choice = pair if ahead < best else choice
+            second, best = min(second, max(best, ahead)), min(best, ahead)
+        gain = min(own, values[state]) - best
+        if gain > noise * (abs(costs[choice]) + abs(values[state])):
+            policy[state], gained = choice, max(gained, gain)
+        leads[state] = second - best if policy[state] == choice else 0.0
+    return gained
+
+
+@compiled
+def gather(values: Array, order: Array) -> Array:
+    ordered = np.empty(len(order))
+    for row in range(len(order)):
+        ordered[row] = values[order[row]]
+    return ordered
+
+
+@compiled
+def scatter(ordered: Array, order: Array) -> Array:
+    values = np.empty(len(order))
+    for row in range(len(order)):
+        values[order[row]] = ordered[row]
+    return values

@@ -8,50 +8,58 @@ Three methods, by what the chain is like:
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.core.checks import Array
+from lpmdp.dp.compiling import arrays_of, read_only, unsigned, worth_compiling
 from lpmdp.dp.factors import Factors, TooDense
 
-COMPILE_ABOVE = 20_000
 ALWAYS_FACTORISE_UP_TO = 400
 ROUNDING = 4 * np.finfo(float).eps
 # Plain iteration goes on while every four steps shrink its error by this factor.
 FAST_MIXING = 0.3
 SWEEP_BUDGET = 4000
-
-
-def unsigned(indices: Array) -> Array:
-    """The one index type that the kernels are compiled for."""
-    return np.require(indices, np.int32, ["C", "W"]).view(np.uint32)
+# As a hint: the states are in a good order already.
+IN_ORDER = np.zeros(0, np.int32)
 
 
 class LinearSystem:
     """The equations of one chain, for any number of right-hand sides.
 
     Args:
+        rows: the rows of `matrix` that make the chain, if not all.
         ending: by state, the probability that is missing from its row because the chain ends.
         order: a hint; states in an order that puts most successors first.
-        may_mix: False skips the trial of plain iteration.
+        earlier: the system of a policy nearby, whose experience saves time.
     """
 
     def __init__(
         self,
-        chain: sparse.csr_array,
+        matrix: sparse.csr_array,
         discount: float,
         *,
+        rows: Array | None = None,
         ending: Array | None = None,
         order: Array | None = None,
-        may_mix: bool = True,
+        earlier: Any = None,
     ) -> None:
-        count = chain.shape[0]
-        self.chain, self.discount, self.order = chain, discount, order
+        count = matrix.shape[1]
+        self.matrix, self.rows, self.discount, self.order = matrix, rows, discount, order
         self.leak = np.full(count, 1 - discount) if ending is None else 1 - discount + ending
+        may_mix = earlier is None or earlier.mixes
+        self.base: tuple[Array, sparse.csr_array] | None = getattr(earlier, "base", None)
         # Near a discount of 1, a residual at rounding error no longer means a small error.
-        self.mixes = may_mix and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
-        self.sweeps = True if count > COMPILE_ABOVE else None
+        self.mixes = (
+            may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
+        )
+        self.sweeps = True if worth_compiling(count) else None
+
+    @cached_property
+    def chain(self) -> sparse.csr_array:
+        return self.matrix if self.rows is None else self.matrix[self.rows]
 
     def solve(self, right: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
         """x, to rounding error or to a residual of about `slack`."""
@@ -78,9 +86,11 @@ class LinearSystem:
 
     def _iterate(self, right: Array, values: Array, slack: float) -> Array | None:
         horizon = self.discount / (1 - self.discount)
+        base, changed, patch = self._patched_chain()
         spans: list[float] = []
         while len(spans) < 5 or spans[-1] <= FAST_MIXING * spans[-5]:
-            following = self.chain @ values
+            following = base @ values
+            following[changed] = patch @ values
             following *= self.discount
             following += right
             change = following - values
@@ -92,15 +102,24 @@ class LinearSystem:
                 return values + shift
         return None
 
+    def _patched_chain(self) -> tuple[sparse.csr_array, Array, sparse.csr_array]:
+        """An earlier policy's chain and the rows to replace in it, to spare copying them all."""
+        if self.base is not None and self.rows is not None:
+            changed = np.flatnonzero(self.base[0] != self.rows)
+            if len(changed) < len(self.rows) / 8:
+                return self.base[1], changed, self.matrix[self.rows[changed]]
+        self.base = None if self.rows is None else (self.rows, self.chain)
+        return self.chain, np.empty(0, dtype=int), self.chain[:0]
+
     def _iterate_transposed(self, weights: Array) -> Array | None:
         # Starting with the right sum leaves only the fast modes to converge.
-        visits, backward = weights / (1 - self.discount), self.chain.T
+        visits = weights / (1 - self.discount)
         changes: list[float] = []
         while len(changes) < 20 or changes[-1] <= 0.5 * changes[-5]:
-            following = weights + self.discount * (backward @ visits)
+            following = weights + self.discount * (visits @ self.chain)
             changes.append(np.abs(following - visits).sum())
             visits = following
-            if changes[-1] <= 16 * ROUNDING * visits.sum():
+            if changes[-1] <= 1e-13 * visits.sum():
                 return visits
         return None
 
@@ -128,18 +147,32 @@ class _OrderedChain:
     def __init__(self, system: LinearSystem) -> None:
         from lpmdp.dp import kernels
 
-        self.solve_in_order = kernels.solve_in_order
-        indptr, indices = unsigned(system.chain.indptr), unsigned(system.chain.indices)
-        hint = unsigned(np.empty(0) if system.order is None else system.order)
-        self.order, self.starts = kernels.component_order(indptr, indices, hint)
+        self.kernels, matrix = kernels, system.matrix
+        own_order = np.arange(len(system.leak), dtype=np.uint32)
+        rows = own_order if system.rows is None else system.rows.astype(np.uint32)
+        chain = *arrays_of(matrix), rows
+        graph = chain[:2]
+        hint = np.array(() if system.order is None else system.order, np.uint32)
+        hint = own_order if system.order is IN_ORDER else hint
+        self.order, self.starts = kernels.component_order(*graph, rows, hint)
+        if system.order is None:
+            # A model's own numbering, of a grid for one, often runs with its flow.
+            searched, own = kernels.backward_share(*chain, self.order, self.starts)
+            if own < 1.5 * searched:
+                self.order, self.starts = kernels.component_order(*graph, rows, own_order)
         *self.matrix, self.diagonal = kernels.reorder(
-            indptr, indices, system.chain.data, system.discount, system.leak, self.order
+            *chain, system.discount, system.leak, self.order
         )
 
     def solve(self, right: Array, guess: Array, slack: float) -> Array | None:
-        right, values = right[self.order] / self.diagonal, guess[self.order]
-        if self.solve_in_order(*self.matrix, self.starts, right, values, slack, SWEEP_BUDGET):
-            return self._in_state_order(values)
+        right, values = (
+            self.kernels.gather(read_only(each), self.order) for each in (right, guess)
+        )
+        right /= self.diagonal
+        if self.kernels.solve_in_order(
+            *self.matrix, self.starts, right, values, slack, SWEEP_BUDGET
+        ):
+            return self.kernels.scatter(values, self.order)
         return None
 
     def solve_transposed(self, weights: Array) -> Array | None:
@@ -152,13 +185,8 @@ class _OrderedChain:
         ).tocsr()
         matrix = unsigned(backward.indptr), unsigned(backward.indices), backward.data
         right, visits = weights[self.order[::-1]], np.zeros(count)
-        if self.solve_in_order(
+        if self.kernels.solve_in_order(
             *matrix, count - self.starts[::-1], right, visits, 0.0, SWEEP_BUDGET
         ):
-            return self._in_state_order(visits[::-1] / self.diagonal)
+            return self.kernels.scatter(visits[::-1] / self.diagonal, self.order)
         return None
-
-    def _in_state_order(self, ordered: Array) -> Array:
-        values = np.empty(len(ordered))
-        values[self.order] = ordered
-        return values

@@ -12,6 +12,7 @@ Costs are by pair and are minimised. An infinite cost forbids its pair.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,12 +21,14 @@ from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.mdp import MDP
 from lpmdp.dp import bellman
+from lpmdp.dp.compiling import arrays_of, read_only, worth_compiling
 from lpmdp.dp.evaluation import PolicyChain, Values
-from lpmdp.dp.linear import COMPILE_ABOVE
+from lpmdp.dp.linear import IN_ORDER
+from lpmdp.dp.renumbering import Renumbered
 
 MAX_ITERATIONS = 10_000
 # A rough evaluation stops at this fraction of the last improvement.
-ROUGHNESS = 1e-3
+ROUGHNESS = 1e-2
 ROUGH_ITERATIONS = 50
 
 
@@ -33,6 +36,20 @@ ROUGH_ITERATIONS = 50
 class Optimum:
     chain: PolicyChain
     found: Values
+    costs: Array
+
+    @cached_property
+    def reduced_costs(self) -> Array:
+        return bellman.reduced_costs(self.chain.mdp, self.costs, self.found)
+
+    def tied_pairs(self, tolerance: float | None = None) -> Array:
+        """The pairs that are as good as the policy's own, to a relative tolerance."""
+        mdp, reduced = self.chain.mdp, self.reduced_costs
+        tolerance = tolerance or bellman.tie_tolerance(mdp)
+        allowed = tolerance * bellman.magnitude(mdp, self.costs, self.found)
+        tied = (reduced <= allowed) & (reduced < np.inf)
+        tied[self.policy] = True
+        return tied
 
     @property
     def policy(self) -> Array:
@@ -57,35 +74,46 @@ def optimize(
     return _average(mdp, costs, start)
 
 
-def with_ties_to_first(mdp: MDP, costs: Array, optimum: Optimum) -> Optimum:
+def with_ties_to_first(optimum: Optimum) -> Optimum:
     """The optimal policy that takes the earliest of tied actions."""
-    tied = bellman.tied_pairs(mdp, costs, optimum.found)
-    tied[optimum.policy] = True
-    if mdp.discount is None and tied.sum() > mdp.n_states:
+    mdp, tied = optimum.chain.mdp, optimum.tied_pairs()
+    if np.count_nonzero(tied) == mdp.n_states:
+        return optimum
+    if mdp.discount is None:
         tied = _best_next_term(mdp, optimum.chain, optimum.found, tied)
     policy = mdp._first(tied)
     if np.array_equal(policy, optimum.policy):
         return optimum
-    return Optimum(PolicyChain(mdp, policy, may_mix=optimum.chain.mixes), optimum.found)
+    return replace(optimum, chain=PolicyChain(mdp, policy, earlier=optimum.chain))
 
 
 def _discounted(mdp: MDP, costs: Array, start: PolicyChain | None, guess: Array | None) -> Optimum:
+    has_order = mdp._sweep_order is not None and mdp._sweep_order is not IN_ORDER
+    if start is None and has_order and worth_compiling(mdp.n_states):
+        # From scratch there are many iterations, so it pays to lay the model out in sweep order.
+        layout = Renumbered(mdp)
+        optimum = _discounted(layout.mdp, costs[layout.pairs], None, None)
+        return Optimum(
+            layout.chain(optimum.chain), Values(layout.by_state(optimum.found.values)), costs
+        )
     chain = start or PolicyChain(mdp, bellman.best_pair(mdp, costs))
-    rough = mdp.n_states > COMPILE_ABOVE and start is None
+    rough = worth_compiling(mdp.n_states) and start is None
     slack = ROUGHNESS * np.ptp(costs[chain.policy]) if rough else 0.0
+    compiled = worth_compiling(mdp.n_states) and not bellman.is_stiff(mdp)
+    improve = _CompiledImprovement(mdp, costs) if compiled else partial(_improve, mdp, costs)
     seen = set()
     for iteration in range(MAX_ITERATIONS):
         progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
         found = chain.values(costs, guess, slack)
         guess = found.values
-        policy, gained = _improve(mdp, costs, found, chain.policy)
+        policy, gained = improve(found, chain.policy)
         if not slack:
             # Exact iteration never returns to a policy, except through rounding among ties.
             seen.add(hash(chain.policy.tobytes()))
             if not gained or hash(policy.tobytes()) in seen:
-                return Optimum(chain, found)
+                return Optimum(chain, found, costs)
         if gained:
-            chain = PolicyChain(mdp, policy, may_mix=chain.mixes)
+            chain = PolicyChain(mdp, policy, earlier=chain)
         slack = min(slack, ROUGHNESS * gained) if iteration < ROUGH_ITERATIONS else 0.0
     raise _not_converged()
 
@@ -101,6 +129,27 @@ def _improve(mdp: MDP, costs: Array, found: Values, policy: Array) -> tuple[Arra
     return np.where(switch, best, policy), gain[switch].max(initial=0.0)
 
 
+class _CompiledImprovement:
+    """`_improve` in one compiled pass, which skips the pairs that cannot have become the best."""
+
+    def __init__(self, mdp: MDP, costs: Array) -> None:
+        self.mdp, self.costs = mdp, read_only(costs)
+        self.leads = np.where(np.diff(mdp._offsets) > 1, 0.0, np.inf)
+        self.values: Array | None = None
+
+    def __call__(self, found: Values, policy: Array) -> tuple[Array, float]:
+        from lpmdp.dp import kernels
+
+        mdp, values, policy = self.mdp, found.values, policy.astype(np.int64)
+        # The last term covers rounding.
+        drift = 0.0 if self.values is None else np.ptp(values - self.values)
+        drift += 1e-12 * max(-values.min(), values.max())
+        self.values, chain = values, mdp.transitions
+        model = mdp._offsets, *arrays_of(chain)
+        step = self.costs, values, policy, bellman.NOISE, self.leads, drift
+        return policy, kernels.improve(*model, mdp.discount, *step)
+
+
 def _average(mdp: MDP, costs: Array, chain: PolicyChain) -> Optimum:
     seen = set()
     for iteration in range(MAX_ITERATIONS):
@@ -109,7 +158,7 @@ def _average(mdp: MDP, costs: Array, chain: PolicyChain) -> Optimum:
         seen.add(hash(chain.policy.tobytes()))
         policy = _improve_long_run(mdp, costs, chain, found)
         if hash(policy.tobytes()) in seen:
-            return Optimum(chain, found)
+            return Optimum(chain, found, costs)
         chain = PolicyChain(mdp, policy)
     raise _not_converged()
 

@@ -154,7 +154,7 @@ def _cost(dynamics: Dynamics, rule: SimplePolicy) -> float:
     states = dynamics.states.take(dynamics.deciding)
     policy: Array = dynamics.offsets[:-1].copy()
     policy[dynamics.deciding] += states.y <= rule.reorder_point(states.x)
-    chain = PolicyChain(dynamics.mdp, policy, may_mix=False)
+    chain = PolicyChain(dynamics.mdp, policy)
     return float(chain.values(dynamics.mdp._minimised).objective[0])
 
 

@@ -96,8 +96,8 @@ class Trial:
         priced = [row.name for row in solution._rows if row.shadow_price]
         if solution.mixture or (priced and solution.edge_share > LEANING):
             raise LeansOnEdge(
-                f"In the box x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}, the optimum meets "
-                f"{' and '.join(priced) or 'the constraints'} only by dropping orders or stock at "
+                f"In the box x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}, the optimum "
+                f"meets {' and '.join(priced) or 'the bounds'} only by dropping orders or stock at "
                 f"the edge, {solution.edge_share:.2%} of the time. The infinite model cannot do "
                 "that. Relax a bound, or give a larger box."
             )

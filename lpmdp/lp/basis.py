@@ -7,7 +7,6 @@ import numpy as np
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import recurrent_classes
-from lpmdp.dp import bellman
 from lpmdp.dp.evaluation import PolicyChain, busiest_states, in_proportion, probabilities
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
 from lpmdp.lp.columns import Mixture, PolicyPool
@@ -41,7 +40,7 @@ def propose(problem: Problem) -> Proposal:
     if problem.is_searchable:
         return _from_mixture(problem, PolicyPool(problem).solve())
     mdp, costs = problem.mdp, problem.pair_costs()
-    optimum = with_ties_to_first(mdp, costs, optimize(mdp, costs))
+    optimum = with_ties_to_first(optimize(mdp, costs))
     basis = policy_basis(problem, optimum.policy)
     return Proposal(basis, optimum.policy, optimum, np.zeros(len(problem.rows)))
 
@@ -84,7 +83,7 @@ def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
 def _tied_alternatives(problem: Problem, mixture: Mixture) -> tuple[Array, int]:
     """Pairs tied with the Lagrangian policy's, busiest first, and how many the mixture visits."""
     mdp, optimum = problem.mdp, mixture.optimum
-    tied = bellman.tied_pairs(mdp, problem.pair_costs(mixture.row_duals), optimum.found, 1e-7)
+    tied = optimum.tied_pairs(1e-7)
     tied[optimum.policy] = False
     candidates = np.flatnonzero(tied)
     visits = mixture.occupation(mdp)[candidates]
@@ -98,7 +97,7 @@ def _with_ties_broken(problem: Problem, mixture: Mixture) -> tuple[Problem, Mixt
     degenerate pivot for every other.
     """
     mdp = problem.mdp
-    tied = bellman.tied_pairs(mdp, problem.pair_costs(mixture.row_duals), mixture.optimum.found)
+    tied = mixture.optimum.tied_pairs()
     arbitrary = np.random.default_rng(0).random(mdp.n_pairs)
     arbitrary[mixture.optimum.policy] = 0
     face = problem.on_face(tied, mixture.row_duals, mixture.totals[1:])

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component import ActiveComponent
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import ModelError
+from lpmdp.core.garbage import collector_paused
 from lpmdp.lp.highs import Program
 from lpmdp.lp.pyomo_model import Written
 
@@ -49,7 +49,7 @@ def compile_model(written: Written) -> Compiled:
     try:
         for variable in fixed:
             variable.unfix()
-        with PauseGC():
+        with collector_paused():
             terms = _Terms(written.variables)
             rows = list(model.component_data_objects(pyo.Constraint, active=True))
             lower, constants, upper = terms.add_rows(rows)
@@ -104,20 +104,20 @@ class _Terms:
         return terms.constant
 
     def add_rows(self, rows: list[Any]) -> tuple[Array, Array, Array]:
-        sides = []
+        sides: list[float] = []
         for row in rows:
             try:
                 lower, body, upper = row.to_bounded_expression(True)
             except ValueError as error:
                 raise ModelError(f"Cannot evaluate {row.name}: {error}") from None
             lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-            sides.append((lower, self.add(row, body), upper))
+            sides += lower, self.add(row, body), upper
         lowers, constants, uppers = np.array(sides, dtype=float).reshape(-1, 3).T
         return lowers, constants, uppers
 
 
 def _column_data(variables: list[Any]) -> tuple[Array, Array, Array]:
-    bounds, integer = [], []
+    lowers, uppers, integer = [], [], []
     for variable in variables:
         lower, upper = variable.bounds
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
@@ -125,13 +125,13 @@ def _column_data(variables: list[Any]) -> tuple[Array, Array, Array]:
             if variable.value is None:
                 raise ModelError(f"{variable.name} is fixed but has no value: call fix(value).")
             lower = upper = variable.value
-        bounds.append((lower, upper))
+        lowers.append(lower)
+        uppers.append(upper)
         discrete = not variable.is_continuous()
         if discrete and not variable.is_integer():
             raise ModelError(f"{variable.name} is neither continuous nor integer.")
         integer.append(discrete and not variable.fixed)
-    lowers, uppers = np.array(bounds, dtype=float).T
-    return lowers, uppers, np.array(integer)
+    return np.array(lowers, dtype=float), np.array(uppers, dtype=float), np.array(integer)
 
 
 def _refuse_unsupported(model: pyo.ConcreteModel) -> None:

@@ -13,6 +13,7 @@ from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Constraints, Expression, as_expression, listed
 from lpmdp.core.errors import ModelError, SolverError
 from lpmdp.core.files import PathLike, atomic_path
+from lpmdp.core.garbage import collector_paused
 from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.core.solution import Solution
 from lpmdp.lp import edits, general
@@ -38,6 +39,12 @@ def formulate(
         initial: a state, or a distribution over states. Default: the model's own.
     """
     return Formulation(require_mdp(mdp)._starting_from(initial), form, constraints)
+
+
+def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solution:
+    # The model is many small objects, and none is garbage until the end.
+    with collector_paused():
+        return Formulation(mdp, "primal", constraints)._solve(warm_start, remember=False)
 
 
 class Formulation:

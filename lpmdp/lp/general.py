@@ -133,10 +133,10 @@ def _if_still_optimal(
     if problem is None or len(problem.rows):
         return None
     costs = problem.pair_costs()
-    optimum = with_ties_to_first(mdp, costs, optimize(mdp, costs))
+    optimum = with_ties_to_first(optimize(mdp, costs))
     first = 0 if mdp.discount is not None else mdp.n_states
     found = mdp._sign * values[first : problem.balance.matrix.shape[1]]
     best = optimum.found.objective
     if np.abs(found - best).max() > AGREEMENT * np.abs(best).max():
         return None
-    return unconstrained_solution(optimum.chain, optimum.found, "pyomo", costs)
+    return unconstrained_solution(optimum, "pyomo")

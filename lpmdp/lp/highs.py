@@ -5,6 +5,7 @@ suffix, and a column's dual is its cost less the duals' product with its column.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import highspy
@@ -94,20 +95,31 @@ class Highs:
         self.cost_unit = power_of_two(cost_unit)
         self.value_unit = 1.0 if self.is_integer else power_of_two(value_unit)
         self.stretch = np.broadcast_to(power_of_two(stretch), matrix.shape[1])
-        entries = matrix.data * np.repeat(self.stretch, np.diff(matrix.indptr))
-        largest = np.zeros(matrix.shape[0])
-        np.maximum.at(largest, matrix.indices, np.abs(entries))
-        self.row_unit = power_of_two(largest)
-        entries /= self.row_unit[matrix.indices]
-        self.highs = highspy.Highs()
-        self.start: Any = None
-        self.set_options(**_OPTIONS)
+        self.start: Basis | None = None
+        self.is_at_start = False
+
+    @cached_property
+    def row_unit(self) -> Array:
+        largest = np.zeros(len(self.program.row_lower))
+        np.maximum.at(largest, self.program.matrix.indices, np.abs(self._stretched()))
+        return power_of_two(largest)
+
+    def _stretched(self) -> Array:
+        matrix = self.program.matrix
+        return matrix.data * np.repeat(self.stretch, np.diff(matrix.indptr))
+
+    @cached_property
+    def highs(self) -> Any:
+        """HiGHS gets its copy of the program only when it is needed."""
+        program, matrix = self.program, self.program.matrix
+        highs = highspy.Highs()
+        _set_options(highs, _OPTIONS)
         # Running any Python code lets a pending Ctrl-C through.
-        self.highs.cbSimplexInterrupt += _report_pivots
-        self.highs.cbIpmInterrupt += lambda _: None
-        self.highs.cbMipInterrupt += lambda _: None
+        highs.cbSimplexInterrupt += _report_pivots
+        highs.cbIpmInterrupt += lambda _: None
+        highs.cbMipInterrupt += lambda _: None
         rows, columns = matrix.shape
-        status = self.highs.passModel(
+        status = highs.passModel(
             columns,
             rows,
             matrix.nnz,
@@ -121,19 +133,24 @@ class Highs:
             program.row_upper / (self.row_unit * self.value_unit),
             matrix.indptr,
             matrix.indices,
-            entries,
+            self._stretched() / self.row_unit[matrix.indices],
             program.integer if self.is_integer else np.zeros(columns, np.int32),
         )
         if status == highspy.HighsStatus.kError:
             raise SolverError("HiGHS rejected the model: a number in it is NaN or out of range.")
+        return highs
 
     def set_options(self, **options: Any) -> None:
-        for name, value in options.items():
-            if self.highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise SolverError(f"This version of HiGHS rejects the option {name}={value!r}.")
+        _set_options(self.highs, options)
 
     def start_from(self, basis: Basis) -> None:
-        program, start = self.program, highspy.HighsBasis()
+        """The basis for the next run."""
+        self.start, self.is_at_start = basis, True
+
+    def _pass_start(self) -> None:
+        program, basis, start = self.program, self.start, highspy.HighsBasis()
+        if basis is None:
+            return
         start.col_status = _places(basis.columns, program.column_lower, program.column_upper)
         start.row_status = _places(basis.rows, program.row_lower, program.row_upper)
         # HiGHS completes an "alien" basis itself, at the price of one more factorisation.
@@ -144,18 +161,19 @@ class Highs:
         # Let it choose primal or dual simplex, with Devex weights: exact steepest-edge weights
         # would cost a solve for every row before the first pivot.
         self.set_options(simplex_strategy=0, simplex_dual_edge_weight_strategy=1)
-        self.start = start
+        self.is_at_start = False
 
     def run(self, max_pivots: int = 2**31 - 1) -> Vertex:
         progress.report(f"HiGHS, {len(self.row_unit):,} rows")
+        if self.is_at_start:
+            self._pass_start()
         self.set_options(simplex_iteration_limit=max_pivots)
         self.highs.run()
         if self.highs.getModelStatus() in _NUMERICAL_TROUBLE:
             # Every answer is checked apart from HiGHS, so its default tolerances may have a try.
             self.highs.clearSolver()
             self.set_options(primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7)
-            if self.start is not None:
-                self.highs.setBasis(self.start)
+            self._pass_start()
             self.highs.run()
         status = self.highs.getModelStatus()
         if status != _STATUS.kOptimal:
@@ -172,6 +190,8 @@ class Highs:
         )
 
     def basis(self) -> Basis:
+        if self.is_at_start and self.start is not None:
+            return self.start
         basic = highspy.HighsBasisStatus.kBasic
         found = self.highs.getBasis()
         return Basis(
@@ -192,6 +212,12 @@ class Highs:
     def change_row_bounds(self, row: int, lower: float, upper: float) -> None:
         unit = self.row_unit[row] * self.value_unit
         self.highs.changeRowBounds(row, lower / unit, upper / unit)
+
+
+def _set_options(highs: Any, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise SolverError(f"This version of HiGHS rejects the option {name}={value!r}.")
 
 
 def _places(basic: Array, lower: Array, upper: Array) -> list[Any]:

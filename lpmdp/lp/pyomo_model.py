@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Any
 
 import pyomo.core as pyo
-from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import (
     EqualityExpression,
     InequalityExpression,
@@ -15,6 +14,7 @@ from pyomo.core.expr import (
 from scipy import sparse
 
 from lpmdp.core.checks import Array
+from lpmdp.core.garbage import collector_paused
 from lpmdp.core.mdp import MDP
 from lpmdp.lp.matrix import Problem
 
@@ -29,7 +29,7 @@ class Written:
 
 
 def write_model(problem: Problem, form: str) -> Written:
-    with PauseGC():
+    with collector_paused():
         model = pyo.ConcreteModel(name=f"lpmdp_{form}")
         states, pairs = _keys(problem.mdp)
         model.states = pyo.Set(initialize=states, dimen=problem.mdp.states.nlevels)

@@ -13,7 +13,6 @@ import numpy as np
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import end_components
-from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import optimize
 from lpmdp.lp.columns import PolicyPool
 from lpmdp.lp.highs import TOLERANCE, Highs, NotOptimal, Vertex
@@ -76,7 +75,7 @@ def _ranges(problem: Problem, highs: Highs, vertex: Vertex, start: Array | None)
     if problem.is_searchable:
         costs = problem.pair_costs(duals)
         optimum = optimize(mdp, costs, start)
-        tied = bellman.tied_pairs(mdp, costs, optimum.found, _SAME_PRICE)
+        tied = optimum.tied_pairs(_SAME_PRICE)
         tied |= vertex.values[: mdp.n_pairs] > 1e-10 * mdp._noise_scale
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.

@@ -49,11 +49,11 @@ def read_solution(problem: Problem, answer: Answer, method: str) -> Solution:
     progress.report("reading and checking the policy")
     mdp = problem.mdp
     lagrangian = problem.pair_costs(answer.row_duals)
-    optimum = with_ties_to_first(mdp, lagrangian, _lagrangian_optimum(problem, answer, lagrangian))
+    optimum = with_ties_to_first(_lagrangian_optimum(problem, answer, lagrangian))
     check = _Check(problem, answer, optimum)
     arrays, no_policy = _policy_arrays(problem, answer, optimum, check)
     values = check.with_occupation(arrays["occupation"])
-    duals, residual = dual_arrays(mdp, lagrangian, optimum.found)
+    duals, residual = dual_arrays(optimum)
     objective = float(problem.costs @ values)
     proved = answer.no_duals is None
     return Solution(
@@ -187,7 +187,7 @@ def _candidates(problem: Problem, answer: Answer, optimum: Optimum) -> Iterator[
         yield optimum.chain
         return
     # A little occupation on a pair that is not optimal is the solver's tolerance at work.
-    tied = bellman.tied_pairs(mdp, problem.pair_costs(answer.row_duals), optimum.found, 1e-8)
+    tied = optimum.tied_pairs(1e-8)
     visits = answer.values[: mdp.n_pairs]
     visits = np.where(
         tied | (visits > 1e-10 * mdp._noise_scale) | (answer.row_duals is None), visits, 0
