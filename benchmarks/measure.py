@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-# Runs are repeated, and the quickest counts, until they have taken this many seconds.
-REPEAT_FOR = 4.0
-MAX_REPEATS = 5
+# Runs are repeated, and the quickest counts, for this many seconds, or three times if short.
+REPEAT_FOR = 8.0
+MAX_REPEATS = 25
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,10 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+def _wants_more(times: list[float]) -> bool:
+    return len(times) < 3 and sum(times) < 3 * REPEAT_FOR
+
+
 def _run(workload: str, contender: str, limit: float, options: dict, out: str) -> None:
     import contenders
     from workloads import WORKLOADS, supply_chain
@@ -65,7 +69,8 @@ def _run(workload: str, contender: str, limit: float, options: dict, out: str) -
     before = _peak_bytes()
     times: list[float] = []
     peak = 0
-    while sum(times) < REPEAT_FOR and len(times) < MAX_REPEATS:
+    deadline = time.perf_counter() + REPEAT_FOR
+    while len(times) < MAX_REPEATS and (time.perf_counter() < deadline or _wants_more(times)):
         # Built anew, so that no run starts from what the last one cached.
         timed = load(WORKLOADS[workload](), **options)
         signal.setitimer(signal.ITIMER_REAL, 0 if times else limit)

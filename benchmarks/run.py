@@ -113,7 +113,8 @@ def lp() -> Iterator[Row]:
         )
         work = f"24,705 states, one constraint, `{method}`"
         yield work, seconds(warm.seconds), other, at_least(cold.seconds / warm.seconds, 30)
-    large = measure("chain-1m", "ours_constrained", method="highs")
+    # With N = 9 no policy meets this bound, so the large box keeps N = 4.
+    large = measure("chain-1m-short", "ours_constrained", method="highs")
     yield "1,000,000 states, one constraint, `highs`", with_memory(large), "", "solves"
 
 

@@ -62,6 +62,7 @@ WORKLOADS = {
     "chain-100k": lambda: supply_chain(157, 62, 9),
     "chain-250k": lambda: supply_chain(255, 192, 4),
     "chain-1m": lambda: supply_chain(499, 199, 9),
+    "chain-1m-short": lambda: supply_chain(499, 399, 4),
     "random-100k": lambda: random_sparse(100_000),
     "tandem-100k": lambda: tandem_queue(315),
 }

@@ -1,7 +1,4 @@
-"""Periodic-review inventory with a setup cost and backorders, whose optimal policy is (s, S).
-
-The defaults are an instance of Veinott and Wagner (1965).
-"""
+"""Periodic-review inventory with a setup cost and backorders, whose optimal policy is (s, S)."""
 
 from scipy.stats import poisson
 

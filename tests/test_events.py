@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from oracles import QUICK
 from pytest import approx
+from scipy.stats import poisson
 
 import lpmdp
 from lpmdp import ModelError
@@ -120,8 +121,18 @@ def test_admission_control_has_naors_threshold(capsys):
     assert f"at most {capacity - 1}." in capsys.readouterr().out
 
 
-def test_inventory_matches_veinott_and_wagner():
-    """Their optimum for Poisson demand of mean 21, as tabulated by Zheng and Federgruen (1991)."""
+def test_inventory_has_the_best_s_S_rule_by_renewal_theory():
+    chances, demands = poisson.pmf(np.arange(200), 21), np.arange(200)
+    one_period = [chances @ np.maximum(y - demands, 9 * (demands - y)) for y in range(101)]
+    # The expected periods in a cycle that start with j units sold since the order.
+    visits = np.zeros(101)
+    for j in range(101):
+        visits[j] = ((j == 0) + chances[j:0:-1] @ visits[:j]) / (1 - chances[0])
+
+    def cost(s, S):
+        return (64 + visits[: S - s] @ one_period[S:s:-1]) / visits[: S - s].sum()
+
+    rule = min(((s, S) for S in range(101) for s in range(S)), key=lambda each: cost(*each))
     script = runpy.run_path(str(MODELS / "inventory.py"), run_name="__main__")
-    assert script["reorder_rule"](script["best"]) == (15, 65)
-    assert script["best"].objective == approx(50.406, abs=5e-4)
+    assert script["reorder_rule"](script["best"]) == rule
+    assert script["best"].objective == approx(cost(*rule), rel=1e-10)

@@ -12,18 +12,28 @@ from lpmdp.dp.evaluation import PolicyChain
 from lpmdp.dp.linear import IN_ORDER
 
 
+def inverse(order: Array) -> Array:
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
+    return place
+
+
+def pairs_in_order(mdp: MDP, states: Array) -> tuple[Array, Array]:
+    """The pairs of these states in turn, and where each state's start."""
+    counts = np.diff(mdp._offsets).astype(np.int32)[states]
+    offsets = np.concatenate([[0], np.cumsum(counts)])
+    shift = (mdp._offsets[states] - offsets[:-1]).astype(np.int32)
+    return np.repeat(shift, counts) + np.arange(mdp.n_pairs, dtype=np.int32), offsets
+
+
 class Renumbered:
     """`mdp` is the new model; `states` and `pairs` give the original number of each of its own."""
 
     def __init__(self, original: MDP) -> None:
         assert original._sweep_order is not None
         self.original, self.states = original, original._sweep_order
-        self.place = np.empty(original.n_states, np.int32)
-        self.place[self.states] = np.arange(original.n_states, dtype=np.int32)
-        counts = np.diff(original._offsets).astype(np.int32)[self.states]
-        offsets = np.concatenate([[0], np.cumsum(counts)])
-        shift = (original._offsets[self.states] - offsets[:-1]).astype(np.int32)
-        self.pairs = np.repeat(shift, counts) + np.arange(original.n_pairs, dtype=np.int32)
+        self.place = inverse(self.states)
+        self.pairs, offsets = pairs_in_order(original, self.states)
         transitions = original.transitions[self.pairs]
         transitions.indices = self.place[transitions.indices]
         unused = np.broadcast_to(0.0, original.n_pairs)

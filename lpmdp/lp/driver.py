@@ -11,7 +11,7 @@ from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import Optimum
 from lpmdp.lp import columns
 from lpmdp.lp.basis import Proposal, propose
-from lpmdp.lp.highs import Basis, Highs, NotOptimal, Program, Vertex
+from lpmdp.lp.highs import Basis, Highs, NotOptimal, Program, Vertex, power_of_two
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.ranges import priced_vertex
 from lpmdp.lp.reading import Answer
@@ -86,8 +86,14 @@ def _proved(problem: Problem, highs: Highs, proposal: Proposal) -> Vertex | None
         with suppress(NotOptimal):
             return highs.run(max_pivots=0)
         highs.start_from(proposal.basis)
-    shifted = Torn(highs.program, proposal.basis, proposal.policy, torn, proposal.vertex(problem))
-    prover = _load(problem, shifted.program, proposal.optimum.found.values)
+    vertex = proposal.vertex(problem)
+    shifted = Torn(problem.mdp, highs.program, proposal.basis, proposal.policy, torn, vertex)
+    prover = Highs(
+        shifted.program,
+        cost_unit=highs.cost_unit,
+        value_unit=highs.value_unit,
+        stretch=highs.stretch[shifted.columns],
+    )
     prover.start_from(shifted.basis)
     with suppress(NotOptimal):
         return shifted.restored(prover.run(max_pivots=0))
@@ -105,7 +111,8 @@ def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
         size = max(size, np.abs(values).max()) * 2**7
     # A pair that nearly always stays put is counted in the times that it leaves.
     leaving = mdp._flow.max(axis=1).toarray().ravel()
-    leaving = np.where((leaving > 0) & (leaving < 2**-6), leaving, 1.0)
+    lingers = (leaving > 0) & (leaving < 2**-6)
+    leaving[lingers], leaving[~lingers] = power_of_two(leaving[lingers]), 1.0
     stretch = np.append(
         np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))
     )

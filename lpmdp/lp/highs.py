@@ -78,7 +78,7 @@ class Highs:
     """A program loaded into HiGHS, which keeps its basis from one run to the next.
 
     HiGHS's tolerances are absolute, so costs are passed in units of `cost_unit`, variables in
-    units of `value_unit` times `stretch` (one number, or one for each variable), and each row
+    units of `value_unit` times `stretch` (a power of two for each variable), and each row
     relative to its largest entry.
     """
 
@@ -94,7 +94,7 @@ class Highs:
         self.is_integer = program.integer is not None and bool(program.integer.any())
         self.cost_unit = power_of_two(cost_unit)
         self.value_unit = 1.0 if self.is_integer else power_of_two(value_unit)
-        self.stretch = np.broadcast_to(power_of_two(stretch), matrix.shape[1])
+        self.stretch = np.broadcast_to(stretch, matrix.shape[1])
         self.start: Basis | None = None
         self.is_at_start = False
 

@@ -85,7 +85,7 @@ def row_results(
     bounds = np.where(is_upper, rows.upper, rows.lower)
     operators = np.where(rows.lower == rows.upper, "==", np.where(is_upper, "<=", ">="))
     slacks = np.maximum(np.minimum(rows.upper - levels, levels - rows.lower), 0)
-    slacks[slacks <= 1e-11 * np.abs(bounds)] = 0
+    slacks[slacks <= 1e-9 * np.abs(bounds)] = 0
     unknown = np.full((len(rows), 2), np.nan)
     low, high = (unknown if ranges is None or prices is None else ranges).T
     # The bound itself always lies in its range; rounding may say otherwise.

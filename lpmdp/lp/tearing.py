@@ -8,13 +8,12 @@ substitution. It reports an optimum only if the torn rows hold and every reduced
 right sign, which together are the optimality conditions of the original LP.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from lpmdp.core.checks import Array
 from lpmdp.core.graph import entry_rows, strong_components
 from lpmdp.core.mdp import MDP
+from lpmdp.dp.renumbering import inverse, pairs_in_order
 from lpmdp.lp.highs import Basis, Program, Vertex
 
 
@@ -23,9 +22,7 @@ def torn_states(mdp: MDP, policy: Array) -> Array:
     chain = mdp.transitions[policy]
     source, target = entry_rows(chain), chain.indices
     component = strong_components(source, target, mdp.n_states)
-    rank = np.arange(mdp.n_states)
-    if mdp._sweep_order is not None:
-        rank[mdp._sweep_order] = rank.copy()
+    rank = np.arange(mdp.n_states) if mdp._sweep_order is None else inverse(mdp._sweep_order)
     torn = np.zeros(mdp.n_states, dtype=bool)
     torn[target[(component[source] == component[target]) & (rank[target] > rank[source])]] = True
     if mdp.discount is None:
@@ -35,28 +32,40 @@ def torn_states(mdp: MDP, policy: Array) -> Array:
 
 
 class Torn:
-    """The shifted program, its basis, and the way back. Its first rows are the states'."""
+    """The shifted program with its basis, and the way back.
+
+    Its rows and columns stand in sweep order, in which HiGHS finds the substitutions soonest.
+    """
 
     def __init__(
-        self, program: Program, basis: Basis, policy: Array, torn: Array, proposed: Vertex
+        self, mdp: MDP, program: Program, basis: Basis, policy: Array, torn: Array, proposed: Vertex
     ) -> None:
         columns = np.zeros(len(program.cost), dtype=bool)
         columns[policy[~torn]] = True
         rows = np.append(torn, np.ones(len(basis.rows) - len(torn), dtype=bool))
-        freed = (basis.columns | np.isin(np.arange(len(columns)), policy[torn])) & ~columns
-        self.basis = Basis(columns, rows)
+        freed = basis.columns & ~columns
+        freed[policy[torn]] = True
         self.values, self.duals = proposed.values * freed, proposed.row_duals * rows
         moved = program.matrix @ self.values
         # A row that has a price must hold with equality.
-        lower = np.where(self.duals < 0, program.row_upper, program.row_lower)
-        upper = np.where(self.duals > 0, program.row_lower, program.row_upper)
-        self.program = replace(
-            program,
-            cost=program.cost - self.duals @ program.matrix,
-            row_lower=lower - moved,
-            row_upper=upper - moved,
-            column_lower=np.where(freed, -np.inf, program.column_lower),
+        lower = np.where(self.duals < 0, program.row_upper, program.row_lower) - moved
+        upper = np.where(self.duals > 0, program.row_lower, program.row_upper) - moved
+
+        states = np.arange(mdp.n_states) if mdp._sweep_order is None else mdp._sweep_order
+        self.columns = pairs_in_order(mdp, states)[0]
+        self.rows = np.append(states, np.arange(mdp.n_states, len(rows)))
+        matrix = program.matrix[:, self.columns]
+        matrix.indices = inverse(self.rows)[matrix.indices]
+        self.basis = Basis(columns[self.columns], rows[self.rows])
+        self.program = Program(
+            (program.cost - self.duals @ program.matrix)[self.columns],
+            matrix,
+            lower[self.rows],
+            upper[self.rows],
+            np.where(freed, -np.inf, program.column_lower)[self.columns],
+            program.column_upper[self.columns],
         )
 
     def restored(self, vertex: Vertex) -> Vertex:
-        return Vertex(vertex.values + self.values, vertex.row_duals + self.duals, vertex.pivots)
+        values = vertex.values[inverse(self.columns)] + self.values
+        return Vertex(values, vertex.row_duals[inverse(self.rows)] + self.duals, vertex.pivots)
