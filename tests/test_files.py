@@ -30,6 +30,7 @@ def read(folder, content, **changes):
     [
         TOML.encode("utf-8-sig"),
         TOML.encode("utf-16"),
+        TOML.replace(" ", "\xa0"),
         TOML.replace("\n", "\r\n").encode("cp1252"),
         TOML.upper().replace(" = ", "\t=  "),
     ],

@@ -38,9 +38,10 @@ def test_rows_that_sum_to_one_up_to_rounding(options, third):
 @every_method
 @pytest.mark.parametrize("discount", [0, 1e-9, 0.999999])
 def test_extreme_discounts(options, discount):
-    model = random_model(11, n_states=5, discount=discount)
-    values = lpmdp.solve(model.mdp(), **options).values
-    assert values.to_numpy() == approx(model.best_by_enumeration(), rel=1e-8)
+    for seed in range(24):
+        model = random_model(seed, n_states=5, discount=discount, successors=1 + seed % 3)
+        values = lpmdp.solve(model.mdp(), **options).values
+        assert values.to_numpy() == approx(model.best_by_enumeration(), rel=1e-8)
 
 
 @every_method
@@ -113,6 +114,7 @@ def test_unsorted_pairs_missing_actions_and_repeated_entries():
         ({"transitions": [[1, 0], [0, 1], [np.nan, 1]]}, "state 1, action 'rest' is nan"),
         ({"transitions": [[1, 0], [0, 1], [1]]}, "rectangular"),
         ({"costs": [3, np.nan, 1]}, "cost of state 0, action 'go' is nan"),
+        ({"costs": [3, 1e300, 1]}, "overflow"),
         ({"costs": [3, 1]}, "there are 3 pairs"),
         ({"actions": ["stay", "stay", "rest"]}, "Duplicate pair: state 0, action 'stay'"),
         (
@@ -187,7 +189,7 @@ def test_measure_definitions(formula, expected):
         ("state.real", "not allowed"),
         ("stat > 1", "Did you mean 'state'"),
         ('action == "sty"', "Did you mean 'stay'"),
-        ("state >", "Cannot read"),
+        ("state >", "Cannot read the formula"),
         ("1 / state", "state 0, action 'stay' is inf"),
         ("9 ** 9 ** 9 ** 9", "is inf"),
     ],

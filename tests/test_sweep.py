@@ -65,6 +65,7 @@ def test_any_model_can_be_swept():
     def one_state(cost, discount=0.5):
         return lpmdp.MDP.from_pairs([0], [0], [1 / cost], [[1]], discount=discount)
 
+    assert lpmdp.sweep(SupplyChain, [QUICK]).objective[0] == approx(CHAIN.solve().objective)
     table = lpmdp.sweep(one_state, {"cost": [0, 2]})
     assert (table.error[0], table.objective[1]) == ("ZeroDivisionError: division by zero", 1)
     assert lpmdp.sweep(one_state(1), {"discount": [0, 0.75]}).objective.tolist() == approx([1, 4])

@@ -120,6 +120,8 @@ def test_rates_with_transition_costs(tmp_path):
         (CLEAN.replace("action", "acton"), "no column 'action'. Its columns are: state, acton"),
         (CLEAN.partition("\n")[2], "no header row"),
         (CLEAN.partition("\n")[0], "no rows"),
+        (CLEAN.replace("café", "ремонт").encode("cp1251"), "line 2.*set encoding"),
+        (CLEAN.encode() + b"\xe9", "line 2.*neither UTF-8"),
         (b"\x00\x81\x90" * 9, "not text"),
     ],
 )

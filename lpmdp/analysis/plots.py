@@ -103,7 +103,12 @@ def reduced_costs(
 
     colors = LinearSegmentedColormap.from_list("loss", ["white", "#fdae6b", "#7f2704"])
     ax = _heat_map(
-        grid, "loss (white: optimal)", title, ax, cmap=colors, norm=PowerNorm(0.5, vmin=0)
+        grid,
+        "loss (white: optimal, grey: none known)",
+        title,
+        ax,
+        cmap=colors,
+        norm=PowerNorm(0.5, vmin=0),
     )
     ax.set_facecolor("0.85")
     return ax
@@ -140,7 +145,7 @@ def sweep(
     for name in (x, y, *groups):
         if name not in table:
             raise unknown("column", name, table.columns)
-    ax, table = axes(ax), table[table[x].notna()]
+    ax, table = axes(ax), table.dropna(subset=[x, y])
     curves = list(table.groupby(groups, dropna=False)) if groups else [((), table)]
     for rank, (values, rows) in enumerate(curves):
         label = ", ".join(f"{name} = {value}" for name, value in zip(groups, values, strict=True))

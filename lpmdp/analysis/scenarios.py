@@ -141,7 +141,7 @@ def _parameter_names(model: Any) -> list[str] | None:
                 "To sweep this model, pass a function that builds it from its parameters."
             )
         return ["discount"]
-    if hasattr(model, "_parameter_names"):
+    if hasattr(type(model), "_parameter_names"):
         return model._parameter_names
     if not callable(model):
         raise ModelError(f"Cannot sweep a {type(model).__name__}: pass a model or a function.")

@@ -136,4 +136,4 @@ def _interpret(text: str, value: Callable[[ast.expr], Any]) -> Any:
         return value(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, TypeError, ValueError, ArithmeticError, RecursionError, MemoryError) as e:
         reason = e.msg if isinstance(e, SyntaxError) else e
-        raise ModelError(f"Cannot read {text[:200]!r}: {reason}") from None
+        raise ModelError(f"Cannot read the formula {text[:200]!r}: {reason}") from None

@@ -21,6 +21,8 @@ from lpmdp.core.frozen import FrozenMapping, freeze
 
 MeasureDefinition = str | Callable[..., float] | Sequence[float] | Array
 
+_LARGEST_COST = 1e120
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MDP:
@@ -63,6 +65,10 @@ class MDP:
     def __post_init__(self) -> None:
         object.__setattr__(self, "measures", FrozenMapping(self.measures))
         object.__setattr__(self, "parameters", FrozenMapping(copy.deepcopy(self.parameters)))
+        if not max(self.costs.max(), -self.costs.min()) < _LARGEST_COST:
+            raise ModelError(
+                f"A cost is over {_LARGEST_COST:g}, and sums would overflow. Use a larger unit."
+            )
         matrix = self.transitions
         freeze(*vars(self).values(), matrix.data, matrix.indices, matrix.indptr)
 

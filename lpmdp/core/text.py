@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Another script read as Windows-1252 gives long runs of accents, and UTF-8 gives Ã and a sign.
+_NOT_WESTERN = re.compile(r"[^\x00-\x7f\s]{4}|[ÃÂ][\xa1-\xbf]")
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,12 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
             continue
         except LookupError:
             raise ModelError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1250.") from None
+        if not encoding and candidate == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+            line = text.count("\n", 0, odd.start()) + 1
+            raise ModelError(
+                f"{path}, line {line}: {odd[0]!r} is neither UTF-8 nor likely Windows-1252. "
+                "Save the file as UTF-8, or for a table set encoding."
+            )
         if "\0" not in text:
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise ModelError(f"{path} is not text in {encoding or 'a known encoding'}. Save it as UTF-8.")

@@ -7,6 +7,9 @@ With T the Bellman operator and d = Tv - v, the optimal values obey (MacQueen, 1
 and the optimal gain obeys min d ≤ g ≤ max d (Odoni, 1969). Iteration stops when that interval is
 within the tolerance, and reports the distance to its far end as the error bound.
 
+The bounds hold for any v. So with α above 0.9999, where a periodic or multichain model would take
+millions of steps, the steps are damped, and a d that has stopped changing is summed ahead.
+
 For the average criterion every step stays put with probability 1/4, which removes periodicity
 and leaves the gain alone. Where the gain may differ by state, Odoni's interval is applied in
 each end component, and the best component to settle in is bracketed from both sides.
@@ -26,6 +29,7 @@ TOLERANCE = 1e-12
 MAX_ITERATIONS = 1_000_000
 _EPSILON = np.finfo(float).eps
 _MOVE = 0.75
+_PATIENT_HORIZON = 1e4
 
 
 @dataclass(frozen=True)
@@ -51,8 +55,10 @@ def iterate(
     horizon = mdp.discount / (1 - mdp.discount)
     discounted = mdp.discount * mdp.transitions
     values, bound, last = np.zeros(mdp.n_states), np.inf, np.inf
+    patient, earlier = horizon > _PATIENT_HORIZON, np.zeros(mdp.n_states)
     for iteration in range(1, max_iterations + 1):
         following = minimum(costs + discounted @ values)
+        update = _MOVE * following + (1 - _MOVE) * values if patient else following
         if iteration < 64 or iteration % 16 == 0:
             # Any point of the interval will do; the smallest value's has the least rounding error.
             change, smallest = following - values, np.abs(following).argmin()
@@ -69,9 +75,15 @@ def iterate(
                 ties = np.clip(1e-9 / (1 + horizon), 1e-14, 1e-11) * sizes
                 return _result(mdp, minimum, estimate, bound, ahead, ties, 2 * bound, iteration)
             _report(iteration, bound)
+            steady = (
+                np.ptp(change - earlier) <= 32 * spread / horizon + rounding if patient else False
+            )
+            if steady and spread > 4 * rounding:
+                update = following + horizon * change
+            earlier = change
             # A constant changes no bound, and keeping the values small keeps their digits.
-            following -= np.clip(0, following.min(), following.max())
-        values = following
+            update -= np.clip(0, update.min(), update.max())
+        values = update
     raise _not_converged(max_iterations, bound)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
+from functools import wraps
 from typing import Any, Self
 
 import pandas as pd
@@ -42,16 +43,16 @@ class SupplyChain(Parameters):
         lead_time: "demand", or "independent" to count n down on its own clock of rate λ.
     """
 
-    def __new__(cls, *_: Any, **parameters: Any) -> Self:
-        # Python's own TypeError would not name the nearest right argument.
+    # Python's own TypeError would not name the nearest right argument.
+    @wraps(Parameters.__init__)  # type: ignore[misc]
+    def __init__(self, **parameters: Any) -> None:
         known = [each.name for each in fields(Parameters)]
         for name in parameters.keys() - set(known):
             raise unknown("parameter", name, known)
-        missing = [each.name for each in fields(Parameters) if each.default is MISSING]
-        missing = [name for name in missing if name not in parameters]
-        if parameters and missing:
+        needed = [each.name for each in fields(Parameters) if each.default is MISSING]
+        if missing := [name for name in needed if name not in parameters]:
             raise ModelError(f"The supply chain needs a value for {', '.join(missing)}.")
-        return super().__new__(cls)
+        Parameters.__init__(self, **parameters)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parameters changed."""

@@ -160,7 +160,8 @@ def _with_bound(constraints: dict[str, str], name: str, bound: float) -> str:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    # Text pasted from a page brings no-break spaces.
+    text = read_text(path).replace("\xa0", " ")
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
