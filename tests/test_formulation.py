@@ -1,5 +1,6 @@
 """The Pyomo model: every edit counts, and is checked against Pyomo's own HiGHS interface."""
 
+import signal
 from dataclasses import replace
 
 import highspy
@@ -11,6 +12,7 @@ from pytest import approx
 
 import lpmdp
 from lpmdp import average, total
+from lpmdp.core import progress
 
 CAP = average("stock") <= 1.5
 
@@ -314,3 +316,20 @@ def test_export_keeps_awkward_labels_apart(tmp_path):
     )
     lpmdp.formulate(mdp).export(tmp_path / "model.lp")
     assert optimum_of(tmp_path / "model.lp") == approx(14 / 3)
+
+
+def test_ctrl_c_stops_highs():
+    mdp, stages = lpmdp.SupplyChain(**QUICK).to_mdp(max_orders=40, max_stock=40), []
+
+    def press_at_the_first_pivots(stage):
+        if "pivots" in stage:
+            stages.append(stage)
+            signal.raise_signal(signal.SIGINT)
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), progress.listening(press_at_the_first_pivots):
+            lpmdp.solve(mdp, method="highs", warm_start=False)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert 0 < len(stages) <= 2

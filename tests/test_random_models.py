@@ -53,7 +53,11 @@ def test_methods_agree_on_larger_models(seed, discount, shape):
     for options in [{"method": "pyomo"}, {"method": "highs", "warm_start": False}]:
         solution = lpmdp.solve(mdp, **options)
         assert solution.values.to_numpy() == approx(expected.values.to_numpy(), abs=1e-8)
-        assert solution.actions.equals(expected.actions)
+        # Exact ties between ways round a recurrent class have no one earliest action.
+        if discount is None and shape["whole"]:
+            assert (solution.policy * expected.reduced_costs).max(axis=None) < 1e-8
+        else:
+            assert solution.actions.equals(expected.actions)
     assert lpmdp.cross_check(expected).ok
 
 

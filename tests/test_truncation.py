@@ -12,6 +12,8 @@ from reference import UNCONSTRAINED
 
 import lpmdp
 from lpmdp import ModelWarning, SupplyChain, average, total
+from lpmdp.inventory.dynamics import Box, Dynamics, States
+from lpmdp.inventory.floors import floor
 
 quietly = pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
 fewer = settings(max_examples=settings().max_examples // 4)
@@ -117,3 +119,33 @@ def test_the_clipped_edge_cannot_be_used_to_meet_a_long_run_bound():
         chain.solve(constraints=[average("stock") <= 1])
     with pytest.raises(lpmdp.ModelError, match=r"= 0\.1 replenishments"):
         chain.solve(constraints=[average("setups") <= 0.09])
+
+
+def test_a_small_discount_rate_needs_no_large_box_and_approaches_the_average():
+    solution = SupplyChain(**BASELINE | {"discount_rate": 1e-6}).solve(
+        max_states=50_000, method="highs"
+    )
+    _, gain, points = next(case for case in UNCONSTRAINED if case[0] == {"discount_rate": 0})
+    assert 1e-6 * np.array(solution.bounds) == approx([gain, gain], rel=1e-5)
+    assert solution.reorder_points.tolist() == points
+
+
+@pytest.mark.parametrize("arrival_rate", [0.6, 1, 1.5])
+def test_the_floor_on_orders_is_the_queue_that_never_lacks_stock(arrival_rate):
+    chain, size = SupplyChain(**QUICK | {"arrival_rate": arrival_rate}), 400
+    rates = arrival_rate * np.eye(size, k=1) + np.eye(size, k=-1)
+    exact = np.linalg.solve(np.diag(0.1 + rates.sum(axis=1)) - rates, np.arange(size))
+    states = States(np.arange(20), *np.zeros((4, 20), dtype=int))
+    assert floor(chain, states, orders=1, stock=0) == approx(exact[:20])
+
+
+@quietly
+@fewer
+@given(st.integers(0, 2**32), st.booleans(), st.sampled_from([0.1, 0.03]))
+def test_the_floor_is_under_the_values_far_from_the_edge(seed, extended, discount_rate):
+    chain = random_chain(seed, extended=extended).replace(discount_rate=discount_rate)
+    dynamics = Dynamics(chain, Box(60, 40))
+    values = lpmdp.solve(dynamics.mdp, method="policy-iteration").values.to_numpy()
+    lowest = floor(chain, dynamics.states, chain.waiting_cost, chain.holding_cost, values.min())
+    near = (dynamics.states.x < 30) & (dynamics.states.y < 25)
+    assert (lowest <= values * (1 + 1e-12))[near].all()

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.core.checks import Array
+from lpmdp.core.interrupts import interrupts_held
 from lpmdp.dp.compiling import arrays_of, read_only, unsigned, worth_compiling
 from lpmdp.dp.factors import Factors, TooDense
 
@@ -144,6 +145,7 @@ class LinearSystem:
 class _OrderedChain:
     """A chain prepared for compiled sweeps."""
 
+    @interrupts_held()
     def __init__(self, system: LinearSystem) -> None:
         from lpmdp.dp import kernels
 
@@ -164,6 +166,7 @@ class _OrderedChain:
             *chain, system.discount, system.leak, self.order
         )
 
+    @interrupts_held()
     def solve(self, right: Array, guess: Array, slack: float) -> Array | None:
         right, values = (
             self.kernels.gather(read_only(each), self.order) for each in (right, guess)
@@ -175,6 +178,7 @@ class _OrderedChain:
             return self.kernels.scatter(values, self.order)
         return None
 
+    @interrupts_held()
     def solve_transposed(self, weights: Array) -> Array | None:
         # Visits flow the other way, so the transposed chain is swept in reverse.
         indptr, indices, data = self.matrix

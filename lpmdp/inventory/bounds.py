@@ -17,40 +17,14 @@ from lpmdp.core.mdp import MDP
 from lpmdp.core.solution import Solution
 from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import Optimum, optimize
-from lpmdp.inventory.dynamics import Dynamics, States
+from lpmdp.inventory.dynamics import Dynamics
+from lpmdp.inventory.floors import floor
 from lpmdp.inventory.parameters import Parameters
 
 # Actions whose values the bounds put this close, relatively, are tied.
 TIE = 1e-11
 # No measure of a user has an empty name.
 _CUT = ""
-
-
-def draining(level: Array, rate: float, discount_rate: float) -> Array:
-    """The discounted integral of max(level - rate t, 0)."""
-    if rate <= 0:
-        # Exact for a level that is not negative, and too low otherwise.
-        return level / discount_rate - rate / discount_rate**2
-    emptied = discount_rate * np.maximum(level, 0) / rate
-    return rate / discount_rate**2 * (emptied + np.expm1(-emptied))
-
-
-def least_totals(chain: Parameters, states: States) -> tuple[Array, Array]:
-    """Totals of orders and of stock that no policy gets under, from these states."""
-    arrival, production, beta = chain.arrival_rate, chain.production_rate, chain.discount_rate
-    # A phase under way is a head start of that fraction of an event.
-    worked = states.production_phase / chain.production_phases
-    awaited = states.arrival_phase / chain.arrival_phases
-    delay = 1 - 1 / chain.arrival_phases - awaited
-    orders = np.maximum(
-        draining(states.x - worked, production, beta),
-        draining(states.x - worked - delay, production - arrival, beta),
-    )
-    stock = np.maximum(
-        draining(states.y - worked, production, beta),
-        draining(states.y - states.x - awaited, arrival, beta),
-    )
-    return orders, stock
 
 
 def weights_of(chain: Parameters, expression: Expression) -> dict[str, float]:
@@ -83,6 +57,8 @@ class LowerModel:
     exits: list[Array]
     # What the upper model pays for each order, and each unit of stock, that it cuts off.
     slopes: Array
+    # A tighter model that is not proved yet. It shows better which edge is in the way.
+    guide: "LowerModel | None" = None
 
     @property
     def values(self) -> Array:
@@ -102,6 +78,8 @@ class LowerModel:
 
     def gap_by_edge(self, upper: Array, sources: Array) -> Array:
         """How much of the gap, seen from these states, is due to each of the two edges."""
+        if self.guide is not None:
+            return self.guide.gap_by_edge(upper, sources)
         visits = self.optimum.chain.occupation(np.append(sources, 0))
         gaps = np.zeros(2)
         for event, exit_values in zip(self.dynamics.events, self.exits, strict=True):
@@ -127,17 +105,13 @@ def lower_model(
     # Each replenishment but the first takes N ticks of a clock of rate λ, less a head start.
     most_setups = 2 * chain.discount_rate + chain.arrival_rate / chain.shipment_after
     rewards = min(setups, 0) * most_setups + sum(min(each, 0) for each in weights.values())
-    costs = solution._array("lagrangian_costs") - dynamics.cut_off(orders=orders, stock=stock)
-    exits = []
-    for event in dynamics.events:
-        least_orders, least_stock = least_totals(chain, event.beyond)
-        exits.append(orders * least_orders + stock * least_stock + rewards / chain.discount_rate)
-        costs[event.leaving] += event.rate / dynamics.step_rate * exits[-1]
+    inside = solution._array("lagrangian_costs") - dynamics.cut_off(orders=orders, stock=stock)
+    upper = solution._array("lagrangian_values")
     count = mdp.n_states
     ending = MDP(
         states=pd.RangeIndex(count + 1, name="state"),
         actions=mdp.actions,
-        costs=np.append(costs, 0),
+        costs=np.append(inside, 0),
         transitions=dynamics.transitions(ending_at_edge=True),
         discount=mdp.discount,
         _offsets=np.append(mdp._offsets, mdp.n_pairs + 1),
@@ -146,10 +120,24 @@ def lower_model(
         _sweep_order=np.append(count, mdp._sweep_order).astype(np.int32),  # type: ignore[arg-type]
     )
     start = np.append(bellman.best_pair(mdp, -solution._array("policy")), mdp.n_pairs)
-    guess = np.append(solution._array("lagrangian_values"), 0)
     slopes = np.array([orders, stock]) / chain.discount_rate
-    optimum = optimize(ending, ending.costs, start, guess)
-    return LowerModel(dynamics, ending.costs, optimum, exits, slopes)
+
+    def solved(least: float) -> LowerModel:
+        costs, exits = ending.costs.copy(), []
+        for event in dynamics.events:
+            lowest = floor(chain, event.beyond, orders, stock, least)
+            exits.append(lowest + rewards / chain.discount_rate)
+            costs[event.leaving] += event.rate / dynamics.step_rate * exits[-1]
+        optimum = optimize(ending, costs, start, np.append(upper, 0))
+        return LowerModel(dynamics, costs, optimum, exits, slopes)
+
+    # A guess at the least J anywhere is proved if the lower model built on it stays above it.
+    least = (1 - 1e-7) * upper.min()
+    outside = min(orders * dynamics.box.max_orders, stock * dynamics.box.max_stock)
+    if not rewards and 0 < chain.discount_rate * least < outside:
+        hopeful = solved(least)
+        return hopeful if hopeful.values.min() >= least else replace(solved(0.0), guide=hopeful)
+    return solved(0.0)
 
 
 def objective_bounds(

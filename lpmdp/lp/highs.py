@@ -15,6 +15,7 @@ from scipy import sparse
 from lpmdp.core import progress
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
+from lpmdp.core.interrupts import interrupts_held
 
 TOLERANCE = 1e-9
 
@@ -114,10 +115,6 @@ class Highs:
         program, matrix = self.program, self.program.matrix
         highs = highspy.Highs()
         _set_options(highs, _OPTIONS)
-        # Running any Python code lets a pending Ctrl-C through.
-        highs.cbSimplexInterrupt += _report_pivots
-        highs.cbIpmInterrupt += lambda _: None
-        highs.cbMipInterrupt += lambda _: None
         rows, columns = matrix.shape
         status = highs.passModel(
             columns,
@@ -168,13 +165,13 @@ class Highs:
         if self.is_at_start:
             self._pass_start()
         self.set_options(simplex_iteration_limit=max_pivots)
-        self.highs.run()
+        _run_interruptibly(self.highs)
         if self.highs.getModelStatus() in _NUMERICAL_TROUBLE:
             # Every answer is checked apart from HiGHS, so its default tolerances may have a try.
             self.highs.clearSolver()
             self.set_options(primal_feasibility_tolerance=1e-7, dual_feasibility_tolerance=1e-7)
             self._pass_start()
-            self.highs.run()
+            _run_interruptibly(self.highs)
         status = self.highs.getModelStatus()
         if status != _STATUS.kOptimal:
             name = self.highs.modelStatusToString(status)
@@ -225,5 +222,18 @@ def _places(basic: Array, lower: Array, upper: Array) -> list[Any]:
     return _PLACES[np.where(basic, 3, at_bound)].tolist()
 
 
-def _report_pivots(event: Any) -> None:
-    progress.report(f"HiGHS, {event.data_out.simplex_iteration_count:,} pivots")
+def _run_interruptibly(highs: Any) -> None:
+    with interrupts_held() as pressed:
+
+        def poll(event: Any) -> None:
+            if (pivots := event.data_out.simplex_iteration_count) > 0:
+                progress.report(f"HiGHS, {pivots:,} pivots")
+            if pressed.is_set():
+                event.interrupt()
+
+        hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt
+        for hook in hooks:
+            hook.subscribe(poll)
+        highs.run()
+        for hook in hooks:
+            hook.unsubscribe(poll)
