@@ -154,10 +154,21 @@ def whole_setups(lp):
     lp.model.link = pyo.Constraint(expr=2 * lp.expression(total("setups")) == lp.model.halves)
 
 
+def repeated_and_fixed_terms(lp):
+    model, idle = lp.model, lp.model.z[0, 0, 0, "wait"]
+    model.allowance = pyo.Var()
+    model.allowance.fix(2)
+    model.twice = pyo.Constraint(expr=lp.expression("stock") + lp.expression("stock") <= 2.4)
+    model.cancels = pyo.Constraint(expr=2.0 * idle - 2.0 * idle + lp.expression("stock") <= 1.1)
+    model.allowed = pyo.Constraint(expr=lp.expression("stock") - 0.5 * model.allowance <= 0)
+
+
 EDITS = [ban, ban_a_whole_state, fix_above_zero, ranged_row, many_rows, other_objective, soft_cap]
 
 
-@pytest.mark.parametrize("edit", [*EDITS, other_start, in_a_block, whole_setups])
+@pytest.mark.parametrize(
+    "edit", [*EDITS, other_start, in_a_block, whole_setups, repeated_and_fixed_terms]
+)
 @pytest.mark.parametrize("warm_start", [True, False])
 def test_edits_that_leave_a_policy(mdp, edit, warm_start):
     lp = lpmdp.formulate(mdp, form="dual")
@@ -176,6 +187,14 @@ def test_edits_that_leave_a_policy(mdp, edit, warm_start):
         assert lpmdp.cross_check(solution)
     assert solution.objective == approx(solve_elsewhere(lp.model), rel=1e-7)
     assert lp.read().objective == approx(solution.objective, rel=1e-7)
+
+
+def test_a_variable_named_twice_counts_twice(mdp):
+    lp = lpmdp.formulate(mdp, form="dual")
+    lp.model.twice = pyo.Constraint(expr=lp.expression("stock") + lp.expression("stock") <= 3)
+    doubled, once = lp.solve(), lpmdp.solve(mdp, constraints=[CAP])
+    assert doubled.objective == approx(once.objective, rel=1e-10)
+    assert 2 * doubled.shadow_prices.item() == approx(once.shadow_prices.item())
 
 
 def test_price_range_with_an_added_variable(mdp):

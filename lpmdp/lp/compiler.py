@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -57,11 +58,9 @@ def compile_model(written: Written) -> Compiled:
     finally:
         for variable in fixed:
             variable.fixed = True
-    if not (np.isfinite(terms.coefficients).all() and np.isfinite([*constants, offset]).all()):
+    matrix = terms.matrix()
+    if not all(np.isfinite(part).all() for part in (matrix.data, constants, offset)):
         raise ModelError("A coefficient in the model is NaN or infinite.")
-    shape = len(rows) + 1, len(terms.variables)
-    places = np.array(terms.columns, np.int32), np.array(terms.starts, np.int32)
-    matrix = sparse.csr_array((np.array(terms.coefficients, dtype=float), *places), shape=shape)
     sign = 1.0 if objectives[0].sense == pyo.minimize else -1.0
     program = Program(
         sign * matrix[[-1]].toarray().ravel(),
@@ -85,6 +84,8 @@ class _Terms:
 
     def add(self, owner: Any, expression: Any) -> float:
         """Append an expression, and return its constant."""
+        if self._add_plain(expression):
+            return 0.0
         try:
             terms = generate_standard_repn(expression, quadratic=False)
         except ValueError as error:
@@ -103,6 +104,25 @@ class _Terms:
         self.starts.append(len(self.columns))
         return terms.constant
 
+    def _add_plain(self, expression: Any) -> bool:
+        """A shortcut for numbers times variables that have a place, and so are not fixed."""
+        if type(expression) is not LinearExpression:
+            return False
+        coefficients, columns = [], []
+        for term in expression.args:
+            if type(term) is not MonomialTermExpression:
+                return False
+            coefficient, variable = term.args
+            place = self.place.get(id(variable))
+            if place is None or type(coefficient) is not float:
+                return False
+            coefficients.append(coefficient)
+            columns.append(place)
+        self.coefficients += coefficients
+        self.columns += columns
+        self.starts.append(len(self.columns))
+        return True
+
     def add_rows(self, rows: list[Any]) -> tuple[Array, Array, Array]:
         sides: list[float] = []
         for row in rows:
@@ -114,6 +134,15 @@ class _Terms:
             sides += lower, self.add(row, body), upper
         lowers, constants, uppers = np.array(sides, dtype=float).reshape(-1, 3).T
         return lowers, constants, uppers
+
+    def matrix(self) -> sparse.csr_array:
+        places = np.array(self.columns, np.int32), np.array(self.starts, np.int32)
+        shape = len(self.starts) - 1, len(self.variables)
+        matrix = sparse.csr_array((np.array(self.coefficients, dtype=float), *places), shape=shape)
+        # A plain sum may name a variable twice.
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def _column_data(variables: list[Any]) -> tuple[Array, Array, Array]:

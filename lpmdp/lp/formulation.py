@@ -44,7 +44,12 @@ def formulate(
 def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solution:
     # The model is many small objects, and none is garbage until the end.
     with collector_paused():
-        return Formulation(mdp, "primal", constraints)._solve(warm_start, remember=False)
+        formulation = Formulation(mdp, "primal", constraints)
+        solution = formulation._solve(warm_start, remember=False)
+        # Taken apart, the model is freed at once, and the collector need not search it.
+        formulation.model.clear()
+        del formulation
+    return solution
 
 
 class Formulation:
