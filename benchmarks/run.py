@@ -150,19 +150,19 @@ def scaling() -> Iterator[Row]:
         ("highs", "99,540 to 1,000,000", ("chain-100k", "chain-1m")),
         ("pyomo", "24,705 to 247,040", ("chain-25k", "chain-250k")),
     ):
-        small, large = (ours(workload, method) for workload in workloads)
-        time_ratio, memory_ratio = (
-            large.seconds / small.seconds,
-            large.added_bytes / small.added_bytes,
-        )
-        costs = (
-            f"{seconds(each.seconds)}, {each.added_bytes / 1e6:.0f} MB" for each in (large, small)
-        )
-        yield (
-            f"{sizes} states, `{method}`",
-            *costs,
-            f"time {at_most(time_ratio, 15)}, memory {at_most(memory_ratio, 12)}",
-        )
+        yield growth(f"{sizes} states, `{method}`", *(ours(each, method) for each in workloads))
+    small, large = (measure(each, "hand_written_unsolved") for each in ("chain-25k", "chain-250k"))
+    yield growth("the same sizes, a hand-written model built but not solved", small, large)
+
+
+def growth(work: str, small: Measured, large: Measured) -> Row:
+    costs = (f"{seconds(each.seconds)}, {each.added_bytes / 1e6:.0f} MB" for each in (large, small))
+    ratios = (
+        f"time {at_most(large.seconds / small.seconds, 15)}",
+        f"by medians {large.median_seconds / small.median_seconds:.3g}×",
+        f"memory {at_most(large.added_bytes / small.added_bytes, 12)}",
+    )
+    return work, *costs, ", ".join(ratios)
 
 
 def sweep() -> Iterator[Row]:
