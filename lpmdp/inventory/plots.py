@@ -28,7 +28,7 @@ def policy(solution: SupplyChainSolution, *, ax: Axes | None = None) -> Axes:
     mixed = solution.randomized.index.to_frame().query("x in @points.index")
     if len(mixed):
         ax.scatter(mixed.x, mixed.y, marker="*", s=110, color="C3", zorder=3, label="randomise")
-    ax.set(title="Optimal policy with no order open", ylabel="stock, y")
+    ax.set(title="Optimal policy, no shipment pending", ylabel="stock, y")
     ax.set_ylim(top=max(points, default=0) + 2 + len(ax.lines))
     ax.legend(loc="upper left")
     return ax
