@@ -5,7 +5,6 @@ That function returns J, or the objective where there is a constraint.
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,51 +28,41 @@ def _states(mdp: lpmdp.MDP) -> np.ndarray:
     return mdp.states.get_indexer(mdp.pairs.set_index(mdp.states.names).index)
 
 
-def _written_by_hand(mdp: lpmdp.MDP) -> Any:
-    """The supply chain's primal LP as one would write it."""
+def hand_written(mdp: lpmdp.MDP) -> Timed:
+    """The supply chain's primal LP as one would write it, through Pyomo's own HiGHS interface."""
     import pyomo.environ as pyo
 
     p = mdp.parameters
     lam, mu, beta = p["arrival_rate"], p["production_rate"], p["discount_rate"]
     c, h, most_x, most_y = p["waiting_cost"], p["holding_cost"], p["max_orders"], p["max_stock"]
 
-    model = pyo.ConcreteModel()
-    box = range(most_x + 1), range(most_y + 1)
-    model.J = pyo.Var(*box, range(p["shipment_after"] + 1))
-
-    def value(x, y, n):
-        beyond = c * max(x - most_x, 0) + h * max(y - most_y, 0)
-        return model.J[min(x, most_x), min(y, most_y), n] + beyond / beta
-
-    def waiting(x, y, n):
-        arrival = value(x + 1, y + p["order_quantity"] * (n == 1), max(n - 1, 0))
-        production = value(x - 1, y - 1, n) if x and y else value(x, y, n)
-        return (c * x + h * y + lam * arrival + mu * production) / (beta + lam + mu)
-
-    model.wait = pyo.Constraint(model.J.index_set(), rule=lambda m, *s: m.J[s] <= waiting(*s))
-    model.replenish = pyo.Constraint(
-        *box,
-        rule=lambda m, x, y: m.J[x, y, 0] <= p["setup_cost"] + waiting(x, y, p["shipment_after"]),
-    )
-    model.objective = pyo.Objective(expr=sum(model.J.values()), sense=pyo.maximize)
-    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    return model
-
-
-def hand_written(mdp: lpmdp.MDP) -> Timed:
-    import pyomo.environ as pyo
-
     def solve() -> np.ndarray:
-        model = _written_by_hand(mdp)
+        model = pyo.ConcreteModel()
+        box = range(most_x + 1), range(most_y + 1)
+        model.J = pyo.Var(*box, range(p["shipment_after"] + 1))
+
+        def value(x, y, n):
+            beyond = c * max(x - most_x, 0) + h * max(y - most_y, 0)
+            return model.J[min(x, most_x), min(y, most_y), n] + beyond / beta
+
+        def waiting(x, y, n):
+            arrival = value(x + 1, y + p["order_quantity"] * (n == 1), max(n - 1, 0))
+            production = value(x - 1, y - 1, n) if x and y else value(x, y, n)
+            return (c * x + h * y + lam * arrival + mu * production) / (beta + lam + mu)
+
+        model.wait = pyo.Constraint(model.J.index_set(), rule=lambda m, *s: m.J[s] <= waiting(*s))
+        model.replenish = pyo.Constraint(
+            *box,
+            rule=lambda m, x, y: (
+                m.J[x, y, 0] <= p["setup_cost"] + waiting(x, y, p["shipment_after"])
+            ),
+        )
+        model.objective = pyo.Objective(expr=sum(model.J.values()), sense=pyo.maximize)
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         pyo.SolverFactory("appsi_highs").solve(model)
         return np.array([variable.value for variable in model.J.values()])
 
     return solve
-
-
-def hand_written_unsolved(mdp: lpmdp.MDP) -> Timed:
-    """A control for the scaling rows: what Pyomo takes alone. It returns the count of rows."""
-    return lambda: np.array([len(_written_by_hand(mdp).wait)])
 
 
 def cold_constrained(mdp: lpmdp.MDP) -> Timed:

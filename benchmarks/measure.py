@@ -20,7 +20,6 @@ MAX_REPEATS = 25
 @dataclass(frozen=True)
 class Measured:
     seconds: float
-    median_seconds: float
     # The peak of the whole process, and its growth from before the model was built.
     peak_bytes: int
     added_bytes: int
@@ -42,8 +41,9 @@ def measure(
         if status:
             raise SystemExit(f"{contender} failed on {workload}. Is the benchmark extra installed?")
         with np.load(out) as found:
-            times, memory = found["times"], (int(found["peak"]), int(found["added"]))
-            return Measured(float(times.min()), float(np.median(times)), *memory, found["answer"])
+            return Measured(
+                float(found["seconds"]), int(found["peak"]), int(found["added"]), found["answer"]
+            )
 
 
 def _peak_bytes() -> int:
@@ -80,7 +80,7 @@ def _run(workload: str, contender: str, limit: float, options: dict, out: str) -
         signal.setitimer(signal.ITIMER_REAL, 0)
         peak = peak or _peak_bytes()
         del timed
-    np.savez(out, times=times, peak=peak, added=peak - before, answer=answer)
+    np.savez(out, seconds=min(times), peak=peak, added=peak - before, answer=answer)
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ ERROR = 1e-6
 # A peer's setting is stopped once it is this much slower than the best one so far.
 PATIENCE = 1.3
 FIRST_LIMIT = 120.0
+SCALING_PAIRS = 5
 
 Row = tuple[str, str, str, str]
 
@@ -62,12 +63,14 @@ def error(workload: str, measured: Measured) -> float:
     return np.abs(measured.answer - truth(workload)).max()
 
 
-@cache
-def ours(workload: str, method: str) -> Measured:
+def checked(workload: str, method: str) -> Measured:
     measured = measure(workload, "ours", method=method)
     if error(workload, measured) > ERROR:
         raise SystemExit(f"{method} is off by {error(workload, measured):.1e} on {workload}.")
     return measured
+
+
+ours = cache(checked)
 
 
 @cache
@@ -150,16 +153,20 @@ def scaling() -> Iterator[Row]:
         ("highs", "99,540 to 1,000,000", ("chain-100k", "chain-1m")),
         ("pyomo", "24,705 to 247,040", ("chain-25k", "chain-250k")),
     ):
-        yield growth(f"{sizes} states, `{method}`", *(ours(each, method) for each in workloads))
-    small, large = (measure(each, "hand_written_unsolved") for each in ("chain-25k", "chain-250k"))
-    yield growth("the same sizes, a hand-written model built but not solved", small, large)
+        # The sizes alternate, so that a drift in the machine's speed meets both.
+        pairs = [[checked(each, method) for each in workloads] for _ in range(SCALING_PAIRS)]
+        yield growth(f"{sizes} states, `{method}`", pairs)
 
 
-def growth(work: str, small: Measured, large: Measured) -> Row:
+def growth(work: str, pairs: list[list[Measured]]) -> Row:
+    """The pair with the median ratio of times, and the range of that ratio."""
+    pairs = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)
+    times = [large.seconds / small.seconds for small, large in pairs]
+    small, large = pairs[len(pairs) // 2]
     costs = (f"{seconds(each.seconds)}, {each.added_bytes / 1e6:.0f} MB" for each in (large, small))
     ratios = (
         f"time {at_most(large.seconds / small.seconds, 15)}",
-        f"by medians {large.median_seconds / small.median_seconds:.3g}×",
+        f"range {times[0]:.3g} to {times[-1]:.3g}",
         f"memory {at_most(large.added_bytes / small.added_bytes, 12)}",
     )
     return work, *costs, ", ".join(ratios)
