@@ -33,17 +33,6 @@ def _compiler(*fastmath: str) -> Callable[[Any], Any]:
 compiled = _compiler()
 # Reordering sums pays on long dense loops, and slows short sparse ones.
 vectorised = _compiler("reassoc")
-inlined = njit(inline="always")
-
-
-@inlined
-def _leads_only_to_finished(
-    indptr: Array, indices: Array, row: int, state: int, low: Array
-) -> bool:
-    finished = True
-    for entry in range(indptr[row], indptr[row + 1]):
-        finished &= low[indices[entry]] < 0 or indices[entry] == state
-    return finished
 
 
 @compiled
@@ -59,12 +48,17 @@ def component_order(indptr: Array, indices: Array, rows: Array, hint: Array) -> 
     cursor = np.empty(count, np.uint32)
     pending = np.empty(count, np.uint32)
     finished = np.empty(count, np.uint32)
-    starts = np.zeros(count + 1, np.int64)
+    starts = np.zeros(count + 1, np.uint32)
     clock = n_pending = n_finished = n_components = 0
     for root in range(count):
         if low[root] != 0:
             continue
-        if _leads_only_to_finished(indptr, indices, rows[root], root, low):
+        leads_only_to_finished = True
+        for entry in range(indptr[rows[root]], indptr[rows[root] + 1]):
+            if low[indices[entry]] >= 0 and indices[entry] != root:
+                leads_only_to_finished = False
+                break
+        if leads_only_to_finished:
             # The usual case in a well-ordered chain, and no search is needed.
             finished[n_finished] = root
             starts[n_components + 1] = starts[n_components] + 1
@@ -111,10 +105,10 @@ def component_order(indptr: Array, indices: Array, rows: Array, hint: Array) -> 
     order = np.empty(count, np.uint32)
     for place in range(count):
         state = hint[place] if len(hint) else finished[place]
-        component = -1 - low[state]
+        component = np.uint32(-1 - low[state])
         order[free[component]] = state
         free[component] += 1
-    return order, starts[: n_components + 1].copy()
+    return order, starts[: n_components + 1]
 
 
 @compiled
@@ -130,26 +124,28 @@ def reorder(
     """The chain renumbered by `order`, its self-loops divided out, and the divisors."""
     count = len(order)
     place = np.empty(count, np.uint32)
-    size = 0
+    capacity = 0
     for row in range(count):
         place[order[row]] = row
-        size += indptr[rows[row] + 1] - indptr[rows[row]]
+        capacity += indptr[rows[row] + 1] - indptr[rows[row]]
     new_indptr = np.zeros(count + 1, np.uint32)
-    new_indices = np.empty(size, np.uint32)
-    weights = np.empty(size)
+    new_indices = np.empty(capacity, np.uint32)
+    weights = np.empty(capacity)
     diagonal = np.empty(count)
-    size = 0
+    size = np.uint64(0)
     for row in range(count):
-        state, first = order[row], size
+        state = order[row]
+        first, last = indptr[rows[state]], indptr[rows[state] + 1]
+        # Two passes over the entries are quicker than dividing the stored weights afterwards.
         leaving = leak[state]
-        for entry in range(indptr[rows[state]], indptr[rows[state] + 1]):
+        for entry in range(first, last):
+            if indices[entry] != state:
+                leaving += discount * data[entry]
+        for entry in range(first, last):
             if indices[entry] != state:
                 new_indices[size] = place[indices[entry]]
-                weights[size] = discount * data[entry]
-                leaving += weights[size]
-                size += 1
-        for slot in range(first, size):
-            weights[slot] /= leaving
+                weights[size] = discount * data[entry] / leaving
+                size += np.uint64(1)
         diagonal[row] = leaving
         new_indptr[row + 1] = size
     return new_indptr, new_indices[:size], weights[:size], diagonal
