@@ -57,8 +57,8 @@ class MDP:
     _edge: Array | None = None
     # States in an order that puts most successors first. It only affects speed.
     _sweep_order: Array | None = None
-    # A policy near the optimum, as each state's pair. It only affects speed.
-    _proposal: Array | None = None
+    # A policy near the optimum, as each state's pair, or a way to one. It only affects speed.
+    _proposal: Array | Callable[[MDP], Array] | None = None
     # The (action, variable) of the threshold that summarises a policy, where there is one.
     _threshold: tuple[Hashable, str] | None = None
 

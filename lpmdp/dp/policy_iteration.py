@@ -60,7 +60,8 @@ def optimize(
     mdp: MDP, costs: Array, start: Array | PolicyChain | None = None, guess: Array | None = None
 ) -> Optimum:
     """An optimal policy, from the policy `start` and a `guess` at its values, if given."""
-    start = mdp._proposal if start is None else start
+    if start is None:
+        start = mdp._proposal(mdp) if callable(mdp._proposal) else mdp._proposal
     if isinstance(start, np.ndarray):
         if not (allowed := np.isfinite(costs[start])).all():
             start = np.where(allowed, start, bellman.best_pair(mdp, costs))

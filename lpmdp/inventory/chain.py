@@ -18,6 +18,7 @@ from lpmdp.inventory.parameters import Parameters
 from lpmdp.inventory.request import LAST_X, TOLERANCE, Request, initial_states
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.solving import solve_chain
+from lpmdp.inventory.starts import with_start
 from lpmdp.inventory.truncation import grow
 from lpmdp.methods import check_method
 
@@ -112,7 +113,8 @@ class SupplyChain(Parameters):
     ) -> MDP:
         """The model truncated to x ≤ max_orders and y ≤ max_stock, by default as `solve` would."""
         request = Request.of(self, max_states=max_states)
-        return Dynamics(self, _box(request, max_orders, max_stock)).mdp
+        box = _box(request, max_orders, max_stock)
+        return with_start(Dynamics(self, box).mdp, self, box)
 
     def check(self, *, step: float = 0.25, max_states: int = theorems.MAX_STATES) -> pd.DataFrame:
         """The paper's theorems and open questions, tested on this instance.

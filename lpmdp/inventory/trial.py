@@ -13,6 +13,7 @@ from lpmdp.core.solution import Solution
 from lpmdp.inventory import bounds
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.request import Request
+from lpmdp.inventory.starts import carried, with_start
 from lpmdp.methods import QUICKEST, solve
 
 # Under the average criterion the edge drops orders and stock for free. A constrained optimum that
@@ -31,9 +32,12 @@ class Trial:
         progress.report(f"box x ≤ {box.max_orders}, y ≤ {box.max_stock}")
         self.request, self.box, self.dynamics = request, box, Dynamics(request.chain, box)
         mdp, self.conditions = request.model(self.dynamics)
-        if earlier is not None:
-            mdp = replace(mdp, _proposal=earlier._policy_in(self.dynamics))
-        self.solution = solve(mdp, constraints=request.constraints, method=QUICKEST)
+        if earlier is None:
+            mdp = with_start(mdp, request.chain, box)
+        else:
+            start = carried(earlier.dynamics, earlier.solution._array("policy"), mdp)
+            mdp = replace(mdp, _proposal=start)
+        self.solution: Solution = solve(mdp, constraints=request.constraints, method=QUICKEST)
         if request.constraints and mdp.discount is None:
             self._refuse_leaning()
         # Which states agree with a smaller box, where that is all the evidence there is.
@@ -101,19 +105,6 @@ class Trial:
                 f"the edge, {solution.edge_share:.2%} of the time. The infinite model cannot do "
                 "that. Relax a bound, or give a larger box."
             )
-
-    def _policy_in(self, larger: Dynamics) -> Array:
-        """This box's policy, carried to another by the nearest state."""
-        states = larger.states.take(larger.deciding)
-        # The last few rows and columns are bent by the edge.
-        nearest = states._replace(
-            x=np.minimum(states.x, max(self.box.max_orders - 3, 1)),
-            y=np.minimum(states.y, self.box.max_stock),
-        )
-        policy = larger.offsets[:-1].copy()
-        pairs = self.dynamics.offsets[self.dynamics.locate(nearest)] + 1
-        policy[larger.deciding] += self.solution._array("policy")[pairs] > 0.5
-        return policy
 
 
 def reorder_points(solution: Solution) -> pd.Series:
