@@ -145,6 +145,9 @@ def peers() -> Iterator[Row]:
             f"{name} {seconds(best)}",
             at_least(best / found.seconds, target),
         )
+    (name, best), found = fastest_peer("chain-1m"), ours("chain-1m-bare", "policy-iteration")
+    work = "1,000,000 states as bare arrays, `policy-iteration`"
+    yield work, seconds(found.seconds), f"{name} {seconds(best)}", f"{best / found.seconds:.3g}×"
 
 
 def scaling() -> Iterator[Row]:

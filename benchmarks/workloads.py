@@ -22,6 +22,13 @@ def supply_chain(orders: int, stock: int, countdown: int, discount_rate: float =
     return chain.to_mdp(max_orders=orders, max_stock=stock)
 
 
+def bare(mdp: lpmdp.MDP) -> lpmdp.MDP:
+    """The same numbers, without the supply chain's sweep order and smaller box."""
+    states = mdp.states.get_indexer(mdp.pairs.set_index(mdp.states.names).index)
+    actions = mdp.actions.get_indexer(mdp.pairs["action"])
+    return lpmdp.MDP.from_pairs(states, actions, mdp.costs, mdp.transitions, discount=mdp.discount)
+
+
 def random_sparse(n_states: int, n_actions: int = 10, successors: int = 10) -> lpmdp.MDP:
     rng, n_pairs = np.random.default_rng(0), n_states * n_actions
     chances = rng.dirichlet(np.ones(successors), n_pairs).ravel()
@@ -62,6 +69,7 @@ WORKLOADS = {
     "chain-100k": lambda: supply_chain(157, 62, 9),
     "chain-250k": lambda: supply_chain(255, 192, 4),
     "chain-1m": lambda: supply_chain(499, 199, 9),
+    "chain-1m-bare": lambda: bare(supply_chain(499, 199, 9)),
     "chain-1m-short": lambda: supply_chain(499, 399, 4),
     "random-100k": lambda: random_sparse(100_000),
     "tandem-100k": lambda: tandem_queue(315),
