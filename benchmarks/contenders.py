@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
+from workloads import pair_actions, pair_states
 
 import lpmdp
 
@@ -22,10 +23,6 @@ def ours(mdp: lpmdp.MDP, method: str) -> Timed:
 def ours_constrained(mdp: lpmdp.MDP, method: str) -> Timed:
     options = {"constraints": [SERVICE], "method": method}
     return lambda: np.array([lpmdp.solve(mdp, **options).objective])
-
-
-def _states(mdp: lpmdp.MDP) -> np.ndarray:
-    return mdp.states.get_indexer(mdp.pairs.set_index(mdp.states.names).index)
 
 
 def hand_written(mdp: lpmdp.MDP) -> Timed:
@@ -69,7 +66,7 @@ def cold_constrained(mdp: lpmdp.MDP) -> Timed:
     """The constrained occupation LP, given to HiGHS with its defaults."""
     import highspy
 
-    owner = sparse.eye_array(mdp.n_states, format="csr")[_states(mdp)]
+    owner = sparse.eye_array(mdp.n_states, format="csr")[pair_states(mdp)]
     orders = mdp.parameters["discount_rate"] * mdp.measures["orders"]
     rows = sparse.vstack([(owner - mdp.discount * mdp.transitions).T, orders[None, :]], "csr")
     lower, upper = np.append(mdp.initial, -np.inf), np.append(mdp.initial, SERVICE.bound)
@@ -89,9 +86,8 @@ def cold_constrained(mdp: lpmdp.MDP) -> Timed:
 def quantecon(mdp: lpmdp.MDP, tolerance: float, method: str, **options: int) -> Timed:
     from quantecon.markov import DiscreteDP
 
-    actions = mdp.actions.get_indexer(mdp.pairs["action"])
     chain = sparse.csr_matrix(mdp.transitions, copy=True)
-    model = DiscreteDP(-mdp.costs, chain, mdp.discount, _states(mdp), actions)
+    model = DiscreteDP(-mdp.costs, chain, mdp.discount, pair_states(mdp), pair_actions(mdp))
     return lambda: -model.solve(method, epsilon=2 * tolerance, max_iter=10**6, **options).v
 
 
@@ -101,7 +97,7 @@ def mdpsolver(mdp: lpmdp.MDP, tolerance: float, **options: str) -> Timed:
     def nested(values: list, starts: np.ndarray) -> list:
         return [values[start:end] for start, end in pairwise(starts.tolist())]
 
-    chain, groups = mdp.transitions, np.append(0, np.bincount(_states(mdp)).cumsum())
+    chain, groups = mdp.transitions, np.append(0, np.bincount(pair_states(mdp)).cumsum())
     solver = model()
     solver.mdp(
         discount=mdp.discount,
@@ -121,7 +117,7 @@ def storm(mdp: lpmdp.MDP, tolerance: float) -> Timed:
     import stormpy
     from stormpy import datastructures, models
 
-    entries, groups = mdp.transitions.tocoo(), np.append(0, np.bincount(_states(mdp)).cumsum())
+    entries, groups = mdp.transitions.tocoo(), np.append(0, np.bincount(pair_states(mdp)).cumsum())
     builder = datastructures.SparseMatrixBuilder[float](
         *entries.shape, entries.nnz, has_custom_row_grouping=True, row_groups=mdp.n_states
     )

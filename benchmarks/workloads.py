@@ -22,10 +22,17 @@ def supply_chain(orders: int, stock: int, countdown: int, discount_rate: float =
     return chain.to_mdp(max_orders=orders, max_stock=stock)
 
 
+def pair_states(mdp: lpmdp.MDP) -> np.ndarray:
+    return mdp.states.get_indexer(mdp.pairs.set_index(mdp.states.names).index)
+
+
+def pair_actions(mdp: lpmdp.MDP) -> np.ndarray:
+    return mdp.actions.get_indexer(mdp.pairs["action"])
+
+
 def bare(mdp: lpmdp.MDP) -> lpmdp.MDP:
     """The same numbers, without the supply chain's sweep order and smaller box."""
-    states = mdp.states.get_indexer(mdp.pairs.set_index(mdp.states.names).index)
-    actions = mdp.actions.get_indexer(mdp.pairs["action"])
+    states, actions = pair_states(mdp), pair_actions(mdp)
     return lpmdp.MDP.from_pairs(states, actions, mdp.costs, mdp.transitions, discount=mdp.discount)
 
 
