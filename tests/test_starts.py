@@ -43,7 +43,7 @@ def large():
     return lpmdp.SupplyChain(**BASELINE).to_mdp(max_orders=120, max_stock=120)
 
 
-def test_the_start_is_near_the_optimum_also_in_another_process(large):
+def test_the_start_is_near_the_optimum_also_after_pickling(large):
     mdp = pickle.loads(pickle.dumps(large))
     optimal = lpmdp.solve(mdp, method="policy-iteration")._array("policy")
     wrong = np.count_nonzero(optimal[mdp._proposal(mdp)] == 0)
