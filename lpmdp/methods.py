@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import numpy as np
-
-from lpmdp.core import checks
+from lpmdp.core import checks, progress
 from lpmdp.core.constraints import Constraint, Constraints, listed
-from lpmdp.core.errors import ModelError, SolverError
+from lpmdp.core.errors import ModelError
 from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.core.solution import Solution
 from lpmdp.dp import value_iteration
 from lpmdp.dp.evaluation import PolicyChain, Values
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
-from lpmdp.dp.results import unconstrained_solution
+from lpmdp.dp.results import unconstrained_solution, warn_of_edge
 
 METHODS = ("auto", "pyomo", "highs", "policy-iteration", "value-iteration")
 PYOMO_UP_TO = 50_000
@@ -27,6 +25,8 @@ def solve(
     initial: Any = None,
     method: str = "auto",
     warm_start: bool = True,
+    time_limit: float | None = None,
+    gap: float | None = None,
 ) -> Solution:
     """The optimal policy of an MDP.
 
@@ -37,30 +37,46 @@ def solve(
             same LP as a matrix. "policy-iteration" and "value-iteration" are dynamic programming.
             "auto" is "pyomo" up to 50,000 states and "highs" above.
         warm_start: start HiGHS from the basis that dynamic programming proposes.
+        time_limit: the seconds after which to give up.
+        gap: the relative gap at which an integer model may stop. An LP is always solved in full.
 
     Raises:
         ModelError: the input is wrong.
         InfeasibleError: no policy meets the constraints.
-        SolverError: the method did not reach an answer that passes the checks.
+        SolverError: the method did not reach an answer that passes the checks, or not in time.
     """
     mdp, sides = require_mdp(mdp)._starting_from(initial), listed(constraints)
-    check_method(method, sides)
+    check_options(method, sides, gap)
+    with progress.limited(time_limit):
+        solution, chain = run_method(mdp, sides, method, warm_start)
+    warn_of_edge(solution, chain)
+    return solution
+
+
+def run_method(
+    mdp: MDP, constraints: tuple[Constraint, ...], method: str, warm_start: bool = True
+) -> tuple[Solution, PolicyChain | None]:
+    """The solution, and its policy's chain where the method leaves the occupation for later."""
     if method == QUICKEST:
-        method = "highs" if sides else "policy-iteration"
+        method = "highs" if constraints else "policy-iteration"
     if method == "auto":
         method = "pyomo" if mdp.n_states <= PYOMO_UP_TO else "highs"
     if method == "pyomo":
         from lpmdp.lp.formulation import solve_in_pyomo
 
-        return solve_in_pyomo(mdp, sides, warm_start)
+        return solve_in_pyomo(mdp, constraints, warm_start), None
     if method == "highs":
-        return _by_highs(mdp, sides, warm_start)
+        return _by_highs(mdp, constraints, warm_start), None
     if method == "value-iteration":
-        return unconstrained_solution(Optimum(*_by_value_iteration(mdp), mdp._minimised), method)
-    return unconstrained_solution(with_ties_to_first(optimize(mdp, mdp._minimised)), method)
+        optimum = Optimum(*_by_value_iteration(mdp), mdp._minimised)
+    else:
+        optimum = with_ties_to_first(optimize(mdp, mdp._minimised))
+    return unconstrained_solution(optimum, method), optimum.chain
 
 
-def check_method(method: str, constraints: tuple[Constraint, ...]) -> None:
+def check_options(method: str, constraints: tuple[Constraint, ...], gap: float | None) -> None:
+    if gap is not None:
+        checks.non_negative("gap", gap)
     if (
         method != QUICKEST
         and checks.choice("method", method, METHODS).endswith("iteration")
@@ -74,10 +90,9 @@ def check_method(method: str, constraints: tuple[Constraint, ...]) -> None:
 def _by_highs(mdp: MDP, constraints: tuple[Constraint, ...], warm_start: bool) -> Solution:
     from lpmdp.lp.driver import solve_problem
     from lpmdp.lp.matrix import Problem, state_weights
-    from lpmdp.lp.reading import read_solution
 
     problem = Problem.of(mdp, constraints, state_weights(mdp, constraints))
-    return read_solution(problem, solve_problem(problem, warm_start=warm_start)[0], "highs")
+    return solve_problem(problem, "highs", warm_start=warm_start)[0]
 
 
 def _by_value_iteration(mdp: MDP) -> tuple[PolicyChain, Values]:
@@ -86,10 +101,4 @@ def _by_value_iteration(mdp: MDP) -> tuple[PolicyChain, Values]:
     if mdp.discount is not None:
         return chain, Values(iterated.objective)
     # Value iteration brackets the gain; the bias is that of its policy.
-    found = chain.values(mdp._minimised)
-    error = np.abs(found.objective - iterated.objective).max()
-    if error > 4 * iterated.error_bound + 1e-9 * np.abs(mdp._minimised[iterated.policy]).max():
-        raise SolverError(
-            f"The policy of value iteration misses its gain by {error:.3g}. Use another method."
-        )
-    return chain, found
+    return chain, chain.values(mdp._minimised)

@@ -85,7 +85,7 @@ def check(
     chain = model.model
     if not isinstance(chain, lpmdp.SupplyChain):
         raise lpmdp.ModelError(f"The theorems are about the supply chain, and {file} is a table.")
-    if model.constraints or model._options().keys() - {"method", "warm_start"}:
+    if model.constraints or model._options().keys() - {"method", "warm_start", "time_limit", "gap"}:
         warn("check is about the unconstrained infinite model: it uses only [supply_chain].")
     solution = watched(lambda: chain.solve(method=QUICKEST))
     sections = {

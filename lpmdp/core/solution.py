@@ -34,6 +34,7 @@ class Solution(Evaluation):
         mdp: the model that was solved, with the initial distribution that was used.
         method: the method that ran.
         objective: the optimal value from the initial distribution.
+        error_bound: proved: `objective` is no further than this from the optimum of `mdp`.
         bellman_residual: the largest error of the optimality equation in any state.
         duality_gap: the distance between the policy's cost and the bound that the values give.
         pivots: the simplex iterations that HiGHS took, or None where it did not run.
@@ -43,6 +44,7 @@ class Solution(Evaluation):
     method: str
     bellman_residual: float
     duality_gap: float
+    error_bound: float = np.inf
     pivots: int | None = None
     versions: Mapping[str, str] | None = None
 
@@ -106,6 +108,9 @@ class Solution(Evaluation):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts() | {"method": self.method}
+        if np.isfinite(self.error_bound):
+            bound = {"error bound": f"{self.error_bound:.1e}"}
+            facts = {"objective": facts.pop("objective")} | bound | facts
         if np.isfinite(self.duality_gap):
             facts["accuracy"] = (
                 f"Bellman residual {self.bellman_residual:.1e}, duality gap {self.duality_gap:.1e}"

@@ -8,6 +8,8 @@ from lpmdp.dp.evaluation import Values
 
 # Policy iteration changes an action only for a relative gain above this: less is rounding error.
 NOISE = 1e-14
+# Gains that differ by less than this share of their terms are the same.
+GAIN_NOISE = 1e-12
 
 
 def tie_tolerance(mdp: MDP) -> float:
@@ -28,7 +30,7 @@ def is_stiff(mdp: MDP) -> bool:
     return mdp.discount is None or mdp._steps > 1e4
 
 
-def reduced_costs(mdp: MDP, costs: Array, found: Values) -> Array:
+def reduced_costs(mdp: MDP, costs: Array, found: Values, policy: Array) -> Array:
     """By pair: the cost of taking it once. Infinite where it gives up long-run gain."""
     if not is_stiff(mdp):
         reduced = mdp.transitions @ ((mdp.discount or 0.0) * found.values)
@@ -38,7 +40,7 @@ def reduced_costs(mdp: MDP, costs: Array, found: Values) -> Array:
     reduced = costs - mdp._flow @ found.values
     if found.gain is not None:
         reduced -= found.gain[mdp._pair_state]
-        reduced[gain_change(mdp, found.gain) > 0] = np.inf
+        reduced[gain_change(mdp, found, policy) > 0] = np.inf
     return reduced
 
 
@@ -50,18 +52,20 @@ def magnitude(mdp: MDP, costs: Array, found: Values) -> Array:
     if found.gain is None:
         return np.abs(costs) + abs(mdp._flow) @ sizes
     # A bias passes through zero, but its error does not.
-    return np.abs(costs) + abs(mdp._flow) @ (sizes + 1e-3 * sizes.max()) + np.abs(found.gain).max()
+    assert found.gain_size is not None
+    return np.abs(costs) + abs(mdp._flow) @ sizes + found.gain_size[mdp._pair_state]
 
 
-def gain_change(mdp: MDP, gain: Array) -> Array:
+def gain_change(mdp: MDP, found: Values, policy: Array) -> Array:
     """By pair: the expected change of gain in one step; zero where that is rounding error."""
-    if np.ptp(gain) == 0:
+    gain, size, matrix = found.objective, found.gain_size, mdp.transitions
+    if size is None or np.ptp(gain) == 0:
         return np.zeros(mdp.n_pairs)
     # Summed as differences, so that a rare move to another gain is not lost.
-    matrix = mdp.transitions
-    step = gain[matrix.indices] - np.repeat(gain[mdp._pair_state], np.diff(matrix.indptr))
-    size = 1e-11 * np.abs(gain).max()
-    step[np.abs(step) <= size] = 0
-    change = np.add.reduceat(matrix.data * step, matrix.indptr[:-1])
-    moving = np.add.reduceat(matrix.data * (step != 0), matrix.indptr[:-1])
-    return np.where(np.abs(change) <= size * moving, 0, change)
+    sources = np.repeat(mdp._pair_state, np.diff(matrix.indptr))
+    step = gain[matrix.indices] - gain[sources]
+    noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
+    moving = matrix.data * (np.abs(step) > noise)
+    change, doubt = (np.add.reduceat(moving * each, matrix.indptr[:-1]) for each in (step, noise))
+    # The policy's own change is zero, so what it shows is rounding error too.
+    return np.where(np.abs(change) <= doubt + np.abs(change[policy])[mdp._pair_state], 0, change)

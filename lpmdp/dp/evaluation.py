@@ -4,23 +4,25 @@ Inside the package a deterministic policy is an integer array that gives each st
 randomised one is a float array that gives each pair's probability.
 """
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from lpmdp.core.certificate import RAREST, negligible_visits
 from lpmdp.core.checks import Array
 from lpmdp.core.graph import entry_rows, recurrent_classes
 from lpmdp.core.mdp import MDP
 from lpmdp.dp.linear import LinearSystem
 
-# Occupation below this share is taken for zero.
-VISIT_NOISE = 1e-13
-
 
 class Values(NamedTuple):
     values: Array  # the discounted total, or the bias
     gain: Array | None = None
+    # The size of the gain's terms: the long-run mean of the absolute cost.
+    gain_size: Array | None = None
 
     @property
     def objective(self) -> Array:
@@ -39,9 +41,16 @@ def probabilities(mdp: MDP, policy: Array) -> Array:
 
 def in_proportion(mdp: MDP, visits: Array, elsewhere: Array) -> Array:
     """The policy that has these visits by pair, and is `elsewhere` in states that have none."""
-    visits = np.where(visits > VISIT_NOISE * mdp._noise_scale, visits, 0)
     by_state = mdp._sum_by_state(visits)[mdp._pair_state]
     return np.divide(visits, by_state, out=elsewhere.copy(), where=by_state > 0)
+
+
+def negligible_for(amounts: Iterable[Array], visits: Array, most: float = np.inf) -> float:
+    """So few visits, and at `most`, that they matter to the total of none of these amounts."""
+    sizes = [(each @ visits, each.max()) for each in map(np.abs, amounts)]
+    # A total that seems to be zero may be too small to have been seen yet.
+    unseen = any(largest and not terms for terms, largest in sizes)
+    return RAREST if unseen else min(negligible_visits(*zip(*sizes, strict=True)), most)
 
 
 class PolicyChain:
@@ -74,12 +83,23 @@ class PolicyChain:
             return self._equations.values(self._select(costs))
         return Values(self._equations.solve(self._select(costs), guess, slack))
 
-    def occupation(self, initial: Array) -> Array:
-        """By pair: expected discounted visits, or the long-run share of steps."""
+    def occupation(
+        self, initial: Array, amounts: Iterable[Array] | None = None, negligible: float = np.inf
+    ) -> Array:
+        """By pair: expected discounted visits, or the long-run share of steps.
+
+        Rare states are resolved to a `negligible` number of visits, and as far as they matter to
+        the totals of `amounts`. These are by pair, and by default the model's costs and measures.
+        """
+        if amounts is None:
+            amounts = self.mdp.costs, *self.mdp.measures.values()
+        taken = map(self._select, amounts)
         if isinstance(self._equations, _LongRun):
-            by_state = self._equations.limit(initial)
+            by_state = self._equations.limit(initial, taken, negligible)
         else:
-            by_state = self._equations.solve_transposed(initial)
+            by_state = self._equations.visits(initial)
+            floor = partial(negligible_for, taken, by_state, negligible)
+            by_state = self._equations.refined_visits(initial, by_state, floor)
         if self._mixing is not None:
             return by_state @ self._mixing
         by_pair = np.zeros(self.mdp.n_pairs)
@@ -109,23 +129,41 @@ class _LongRun:
         self.entering = sparse.csr_array(chain[:, self.anchors])
         ending = np.bincount(entry_rows(chain), chain.data * is_anchor, chain.shape[0])
         self.system = LinearSystem(stopped, 1.0, ending=ending, order=order)
-        start = np.zeros(chain.shape[0])
-        start[self.anchors] = 1
-        visits = self.system.solve_transposed(start)[self.recurrent]
-        self.stationary = visits / self._sum_by_class(visits)[self.classes[self.recurrent]]
+        self.start = np.zeros(chain.shape[0])
+        self.start[self.anchors] = 1
+        # In one round from each anchor back to it.
+        self.visits = self.system.visits(self.start)
+        self.resolved_to = np.inf
 
     def values(self, costs: Array) -> Values:
+        self._resolve([costs])
         gain = self._long_run_mean(costs)
+        size = np.abs(gain) if costs.min() >= 0 else self._long_run_mean(np.abs(costs))
         relative = self.system.solve(costs - gain)
-        return Values(relative - self._long_run_mean(relative), gain)
+        # At an anchor it is the sum over a whole round, which is zero but for rounding.
+        relative[self.anchors] = 0
+        return Values(relative - self._long_run_mean(relative), gain, size)
 
-    def limit(self, initial: Array) -> Array:
+    def limit(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
+        self._resolve(amounts, negligible)
         share = np.ones(1)
         if len(self.anchors) > 1:
-            share = self.system.solve_transposed(initial) @ self.entering
+            passing = self.system.visits(initial)
+            share = self.system.refined_visits(initial, passing, lambda: RAREST) @ self.entering
         limit = np.zeros(len(initial))
         limit[self.recurrent] = self.stationary * share[self.classes[self.recurrent]]
         return limit
+
+    def _resolve(self, amounts: Iterable[Array], most: float = np.inf) -> None:
+        """Make the stationary distributions accurate enough for these amounts."""
+        negligible = RAREST
+        if len(self.anchors) == 1:
+            inside = (each[self.recurrent] for each in amounts)
+            negligible = negligible_for(inside, self.visits[self.recurrent], most)
+        if negligible < self.resolved_to:
+            self.visits = self.system.refined_visits(self.start, self.visits, lambda: negligible)
+            visits, self.resolved_to = self.visits[self.recurrent], negligible
+            self.stationary = visits / self._sum_by_class(visits)[self.classes[self.recurrent]]
 
     def _long_run_mean(self, by_state: Array) -> Array:
         by_class = self._sum_by_class(self.stationary * by_state[self.recurrent])
@@ -144,6 +182,6 @@ def busiest_states(chain: sparse.csr_array, classes: Array, order: Array | None)
     recurrent = np.flatnonzero(classes >= 0)
     if len(recurrent) == classes.max() + 1:
         return recurrent[np.argsort(classes[recurrent])]
-    visits = LinearSystem(chain, 1 - 1e-8, order=order).solve_transposed(1.0 * (classes >= 0))
+    visits = LinearSystem(chain, 1 - 1e-8, order=order).visits(1.0 * (classes >= 0))
     ranked = recurrent[np.lexsort((-visits[recurrent], classes[recurrent]))]
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]

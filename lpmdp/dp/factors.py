@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_solve
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
@@ -82,6 +83,33 @@ class Factors:
         return values
 
 
+class DenseFactors:
+    """The same for a small chain, by the elimination of Grassmann, Taksar and Heyman (1985).
+
+    Each pivot is a sum of what leaves its state, so no exit is too rare to keep its digits.
+    """
+
+    def __init__(self, chain: sparse.csr_array, discount: float, leak: Array) -> None:
+        count = len(leak)
+        moves = np.column_stack([discount * chain.toarray(), leak])
+        pivots = np.empty(count)
+        for state in range(count):
+            after = slice(state + 1, None)
+            pivots[state] = moves[state, after].sum()
+            if not pivots[state]:
+                raise _singular()
+            moves[after, state] /= pivots[state]
+            moves[after, after] += np.outer(moves[after, state], moves[state, after])
+        self.factors = -moves[:, :count], np.arange(count, dtype=np.int32)
+        np.fill_diagonal(self.factors[0], pivots)
+
+    def solve(self, right: Array) -> Array:
+        return lu_solve(self.factors, right, check_finite=False)
+
+    def solve_transposed(self, right: Array) -> Array:
+        return lu_solve(self.factors, right, trans=1, check_finite=False)
+
+
 def _factorised(block: sparse.csr_array, acyclic: bool, cheap: bool) -> Any:
     """The LU of the block's transpose, which is its own arrays read by column."""
     if cheap and not acyclic and block.shape[0] > 1.5 * WIDEST_BAND:
@@ -98,7 +126,11 @@ def _factorised(block: sparse.csr_array, acyclic: bool, cheap: bool) -> Any:
             panel_size=1,
         )
     except RuntimeError:
-        raise SolverError(
-            "A policy's equations are singular to working precision: some states are left "
-            "too rarely to measure. Use a discount, or remove the tiniest probabilities."
-        ) from None
+        raise _singular() from None
+
+
+def _singular() -> SolverError:
+    return SolverError(
+        "A policy's equations are singular to working precision: some states are left "
+        "too rarely to measure. Use a discount, or remove the tiniest probabilities."
+    )

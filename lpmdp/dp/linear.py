@@ -5,24 +5,38 @@ Three methods, by what the chain is like:
 - it forgets its start within a few steps: plain iteration, with the constant term extrapolated;
 - it is small and its factors are sparse: LU, so that nothing waits for a compiler;
 - otherwise: compiled sweeps (see `kernels`), with sparse LU to fall back on.
+
+The answer is then refined where it needs that. Iteration is accurate only beside the largest
+entry, and every method loses digits on a chain that takes very long to end.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from lpmdp.core.certificate import UNDERFLOW
 from lpmdp.core.checks import Array
 from lpmdp.core.interrupts import interrupts_held
 from lpmdp.dp.compiling import arrays_of, read_only, unsigned, worth_compiling
-from lpmdp.dp.factors import Factors, TooDense
+from lpmdp.dp.factors import DenseFactors, Factors, TooDense
+from lpmdp.dp.residuals import Residuals
 
+DENSE_UP_TO = 100
 ALWAYS_FACTORISE_UP_TO = 400
 ROUNDING = 4 * np.finfo(float).eps
 # Plain iteration goes on while every four steps shrink its error by this factor.
 FAST_MIXING = 0.3
 SWEEP_BUDGET = 4000
+# Each equation is to hold to this share of its own terms.
+LOCAL = 1e-13
+# Entries within this factor of the largest are accurate when it is.
+EVEN = 1e3
+# A chain that can last this many steps costs as many times the rounding error.
+LONG = 3e4
+MAX_REFINEMENTS = 12
 # As a hint: the states are in a good order already.
 IN_ORDER = np.zeros(0, np.int32)
 
@@ -56,14 +70,42 @@ class LinearSystem:
         self.mixes = (
             may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
         )
-        self.sweeps = True if worth_compiling(count) else None
+        self.sweeps = True if worth_compiling(count) else False if count <= DENSE_UP_TO else None
 
     @cached_property
     def chain(self) -> sparse.csr_array:
         return self.matrix if self.rows is None else self.matrix[self.rows]
 
     def solve(self, right: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
-        """x, to rounding error or to a residual of about `slack`."""
+        """x, to the rounding error of each equation, or else to a residual of about `slack`."""
+        found = self._values(right, guess, slack)
+        if slack or not (self._is_long or (self._iterates and _is_uneven(found))):
+            return found
+        # Sweeps by component keep the zeros that iteration on the whole chain blurs.
+        if self.mixes and not (np.abs(found) > LOCAL * np.abs(found).max()).all():
+            self.mixes = False
+            return self.solve(right, found)
+        residual = partial(self._residuals.of_values, right)
+        return self._refined(found, residual, self._values, UNDERFLOW / 1e5)
+
+    def visits(self, weights: Array) -> Array:
+        """z = weights + discount P' z, for weights that are not negative; yet to be refined."""
+        found = self._iterate_transposed(weights) if self.mixes else None
+        return np.maximum(self._visits(weights) if found is None else found, 0)
+
+    def refined_visits(
+        self, weights: Array, visits: Array, negligible: Callable[[], float]
+    ) -> Array:
+        """`visits`, with each state's balance right to its own terms or a negligible amount."""
+        if not (self._is_long or self._iterates):
+            return visits
+        floor = negligible()
+        if not (self._is_long or self.mixes) and 16 * ROUNDING * visits.max() <= floor:
+            return visits
+        residual = partial(self._residuals.of_visits, weights)
+        return np.maximum(self._refined(visits, residual, self._visits, floor), 0)
+
+    def _values(self, right: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
         guess = np.zeros(len(right)) if guess is None else guess
         if self.mixes and (found := self._iterate(right, guess, slack)) is not None:
             return found
@@ -76,14 +118,51 @@ class LinearSystem:
         self.sweeps = False
         return self._factors.solve(right)
 
-    def solve_transposed(self, weights: Array) -> Array:
-        """z = weights + discount P' z: the expected visits, for non-negative weights."""
-        found = self._iterate_transposed(weights) if self.mixes else None
-        if found is None and self._choose_sweeps():
-            found = self._ordered.solve_transposed(weights)
-        if found is None:
-            found = self._factors.solve_transposed(weights)
-        return np.maximum(found, 0)
+    def _visits(self, weights: Array, slack: float = 0.0) -> Array:
+        found = self._ordered.solve_transposed(weights, slack) if self._choose_sweeps() else None
+        return self._factors.solve_transposed(weights) if found is None else found
+
+    def _refined(
+        self,
+        found: Array,
+        residuals: Callable[[Array], tuple[Array, Array]],
+        correct: Callable[..., Array],
+        floor: float,
+    ) -> Array:
+        moved = np.inf
+        for _ in range(MAX_REFINEMENTS if self._is_long else 0):
+            step = correct(residuals(found)[0])
+            earlier, moved = moved, np.max(np.abs(step) / (np.abs(found) + np.abs(step) + floor))
+            found = found + step
+            if moved <= np.sqrt(LOCAL) / 10 or moved > earlier / 2:
+                break
+        for _ in range(MAX_REFINEMENTS if self._iterates else 0):
+            residual, terms = residuals(found)
+            allowed = LOCAL * terms + floor
+            missed = np.abs(residual) > allowed
+            if not missed.any():
+                break
+            # The residuals that are small enough already would drown the others.
+            found = found + correct(residual * missed, slack=allowed[missed].min() / 16)
+        return found
+
+    @property
+    def _iterates(self) -> bool:
+        return self.mixes or bool(self.sweeps)
+
+    @cached_property
+    def _is_long(self) -> bool:
+        """Whether the chain lasts so long that solving it loses digits."""
+        if len(self.leak) <= DENSE_UP_TO:
+            return False
+        if self.discount < 1:
+            return LONG * (1 - self.discount) < 1
+        steps = self._values(np.ones(len(self.leak)), slack=0.1)
+        return not np.abs(steps).max() < LONG
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        return Residuals(self.chain, self.discount, self.leak)
 
     def _iterate(self, right: Array, values: Array, slack: float) -> Array | None:
         horizon = self.discount / (1 - self.discount)
@@ -120,7 +199,7 @@ class LinearSystem:
             following = weights + self.discount * (visits @ self.chain)
             changes.append(np.abs(following - visits).sum())
             visits = following
-            if changes[-1] <= 1e-13 * visits.sum():
+            if changes[-1] <= 1e-14 * visits.sum():
                 return visits
         return None
 
@@ -129,7 +208,9 @@ class LinearSystem:
         return _OrderedChain(self)
 
     @cached_property
-    def _factors(self) -> Factors:
+    def _factors(self) -> Factors | DenseFactors:
+        if len(self.leak) <= DENSE_UP_TO:
+            return DenseFactors(self.chain, self.discount, self.leak)
         return Factors(self.chain, self.discount, self.leak, cheap=False)
 
     def _choose_sweeps(self) -> bool:
@@ -140,6 +221,11 @@ class LinearSystem:
             except TooDense:
                 self.sweeps = True
         return self.sweeps
+
+
+def _is_uneven(values: Array) -> bool:
+    low, high = values.min(), values.max()
+    return bool(max(high, -low) > EVEN * max(low, -high, 0.0))
 
 
 class _OrderedChain:
@@ -179,7 +265,7 @@ class _OrderedChain:
         return None
 
     @interrupts_held()
-    def solve_transposed(self, weights: Array) -> Array | None:
+    def solve_transposed(self, weights: Array, slack: float = 0.0) -> Array | None:
         # Visits flow the other way, so the transposed chain is swept in reverse.
         indptr, indices, data = self.matrix
         count = len(weights)
@@ -190,7 +276,7 @@ class _OrderedChain:
         matrix = unsigned(backward.indptr), unsigned(backward.indices), backward.data
         right, visits = weights[self.order[::-1]], np.zeros(count)
         if self.kernels.solve_in_order(
-            *matrix, count - self.starts[::-1], right, visits, 0.0, SWEEP_BUDGET
+            *matrix, count - self.starts[::-1], right, visits, slack, SWEEP_BUDGET
         ):
             return self.kernels.scatter(visits[::-1] / self.diagonal, self.order)
         return None

@@ -40,14 +40,18 @@ class Optimum:
 
     @cached_property
     def reduced_costs(self) -> Array:
-        return bellman.reduced_costs(self.chain.mdp, self.costs, self.found)
+        return bellman.reduced_costs(self.chain.mdp, self.costs, self.found, self.policy)
+
+    @cached_property
+    def terms(self) -> Array:
+        """By pair: the size of the terms in its reduced cost."""
+        return bellman.magnitude(self.chain.mdp, self.costs, self.found)
 
     def tied_pairs(self, tolerance: float | None = None) -> Array:
         """The pairs that are as good as the policy's own, to a relative tolerance."""
         mdp, reduced = self.chain.mdp, self.reduced_costs
         tolerance = tolerance or bellman.tie_tolerance(mdp)
-        allowed = tolerance * bellman.magnitude(mdp, self.costs, self.found)
-        tied = (reduced <= allowed) & (reduced < np.inf)
+        tied = (reduced <= tolerance * self.terms) & (reduced < np.inf)
         tied[self.policy] = True
         return tied
 
@@ -121,7 +125,7 @@ def _discounted(mdp: MDP, costs: Array, start: PolicyChain | None, guess: Array 
 
 def _improve(mdp: MDP, costs: Array, found: Values, policy: Array) -> tuple[Array, float]:
     """The greedy policy, and the most that a state gains by it."""
-    reduced = bellman.reduced_costs(mdp, costs, found)
+    reduced = bellman.reduced_costs(mdp, costs, found, policy)
     # The policy's own reduced costs are zero, but for the error of its evaluation.
     own = np.minimum(reduced[policy], 0)
     best = bellman.best_pair(mdp, reduced)
@@ -166,11 +170,11 @@ def _average(mdp: MDP, costs: Array, chain: PolicyChain) -> Optimum:
 
 def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values) -> Array:
     policy = chain.policy
-    change = np.where(np.isfinite(costs), bellman.gain_change(mdp, found.objective), np.inf)
+    change = np.where(np.isfinite(costs), bellman.gain_change(mdp, found, policy), np.inf)
     if (change < 0).any():
         best = bellman.best_pair(mdp, change)
         return np.where(change[best] < 0, best, policy)
-    reduced = bellman.reduced_costs(mdp, costs, found)
+    reduced = bellman.reduced_costs(mdp, costs, found, policy)
     noise = bellman.tie_tolerance(mdp) * bellman.magnitude(mdp, costs, found)
     best = bellman.best_pair(mdp, np.where(reduced < -noise, reduced, np.inf))
     switch = reduced[best] < -noise[best]
@@ -186,11 +190,13 @@ def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values)
 
 def _best_next_term(mdp: MDP, chain: PolicyChain, found: Values, tied: Array) -> Array:
     """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
-    term = chain.values(-found.values[mdp._pair_state]).values
-    ahead = np.where(tied, mdp.transitions @ term, np.inf)
-    best = bellman.state_minimum(mdp, ahead)[mdp._pair_state]
-    size = np.abs(term).max() + np.abs(found.objective).max()
-    return ahead <= best + bellman.tie_tolerance(mdp) * size
+    term = chain.values(-found.values[mdp._pair_state])
+    ahead = np.where(tied, mdp.transitions @ term.values, np.inf)
+    best = bellman.best_pair(mdp, ahead)[mdp._pair_state]
+    assert term.gain_size is not None and found.gain_size is not None
+    size = mdp.transitions @ (np.abs(term.values) + term.gain_size + found.gain_size)
+    size += np.abs(found.values)[mdp._pair_state]
+    return ahead <= ahead[best] + bellman.tie_tolerance(mdp) * (size + size[best])
 
 
 def _not_converged() -> SolverError:

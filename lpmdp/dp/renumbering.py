@@ -72,5 +72,9 @@ class _Translated:
         start = None if guess is None else guess[self.states]
         return self.system.solve(right[self.states], start, slack)[self.place]
 
-    def solve_transposed(self, weights: Array) -> Array:
-        return self.system.solve_transposed(weights[self.states])[self.place]
+    def visits(self, weights: Array) -> Array:
+        return self.system.visits(weights[self.states])[self.place]
+
+    def refined_visits(self, weights: Array, visits: Array, negligible: Any) -> Array:
+        ordered = weights[self.states], visits[self.states]
+        return self.system.refined_visits(*ordered, negligible)[self.place]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from lpmdp.core import checks
+from lpmdp.core import checks, progress
 from lpmdp.core.constraints import Constraints, listed
 from lpmdp.core.errors import ModelError, unknown, warn
 from lpmdp.core.mdp import MDP, MeasureDefinition
@@ -20,7 +20,7 @@ from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.solving import solve_chain
 from lpmdp.inventory.starts import with_start
 from lpmdp.inventory.truncation import grow
-from lpmdp.methods import check_method
+from lpmdp.methods import check_options
 
 
 @dataclass(frozen=True, kw_only=True, init=False)
@@ -72,11 +72,13 @@ class SupplyChain(Parameters):
         tolerance: float = TOLERANCE,
         reorder_points_to: int = LAST_X,
         max_states: int = checks.MAX_STATES,
+        time_limit: float | None = None,
+        gap: float | None = None,
     ) -> SupplyChainSolution:
         """The optimal policy of the infinite model.
 
         Args:
-            constraints, method, warm_start: as for `lpmdp.solve`.
+            constraints, method, warm_start, time_limit, gap: as for `lpmdp.solve`.
             measures: your own measures by name, each a formula such as `"x > 5"` or a function
                 of `(state)` or `(state, action)`. They are rates per unit time.
             initial: a state (x, y, n), or probabilities by state. Default: (0, 0, 0).
@@ -94,15 +96,16 @@ class SupplyChain(Parameters):
             constraints=listed(constraints),
             measures=measures or {},
         )
-        check_method(method, request.constraints)
+        check_options(method, request.constraints, gap)
         if tolerance < 1e-11:
             raise ModelError(f"tolerance={tolerance:g} is below rounding error: use 1e-11 or more.")
-        box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
         if self._instability:
             warn(f"{self._instability}. The discounted cost is still finite.")
         if self._always_replenishes:
             warn("With no holding or setup cost it always pays to replenish, so there is no r(x).")
-        return solve_chain(request, box, method, warm_start)
+        with progress.limited(time_limit):
+            box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
+            return solve_chain(request, box, method, warm_start)
 
     def to_mdp(
         self,

@@ -12,7 +12,7 @@ from lpmdp.inventory.request import Request
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.trial import Trial, reorder_points
 from lpmdp.inventory.truncation import grow
-from lpmdp.methods import QUICKEST, solve
+from lpmdp.methods import QUICKEST, run_method
 
 # A given box draws a warning where its error may exceed the tolerance by this factor.
 LARGE_GAP = 100
@@ -30,7 +30,7 @@ def solve_chain(
         mdp = replace(
             solution.mdp, _proposal=bellman.best_pair(solution.mdp, -solution._array("policy"))
         )
-        solution = solve(mdp, constraints=request.constraints, method=method, warm_start=warm_start)
+        solution = run_method(mdp, request.constraints, method, warm_start)[0]
     points = reorder_points(solution)
     arrays = {
         "reported": np.flatnonzero(points.index.isin(confirmed.index)),

@@ -71,8 +71,8 @@ def _reach(mdp: MDP, policy: Array, rivals: Array, slope: Array, value: float, w
         costs = mdp._minimised + moved * slope
         optimum = optimize(mdp, np.where(is_rival, np.inf, costs), policy)
         policy, along = optimum.policy, optimum.chain.values(slope)
-        losses = bellman.reduced_costs(mdp, costs, optimum.found)
-        rates = bellman.reduced_costs(mdp, slope, along)
+        losses = bellman.reduced_costs(mdp, costs, optimum.found, policy)
+        rates = bellman.reduced_costs(mdp, slope, along, policy)
         falling = rates < -1e-11 * bellman.magnitude(mdp, slope, along)
         distance = np.divide(losses, -rates, out=np.full(mdp.n_pairs, np.inf), where=falling)
         to_rival, to_other = distance[is_rival].min(initial=np.inf), distance[~is_rival].min()

@@ -14,7 +14,7 @@ from lpmdp.inventory import bounds
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.request import Request
 from lpmdp.inventory.starts import carried, with_start
-from lpmdp.methods import QUICKEST, solve
+from lpmdp.methods import QUICKEST, run_method
 
 # Under the average criterion the edge drops orders and stock for free. A constrained optimum that
 # spends more of its time there than this may owe its feasibility to that.
@@ -37,7 +37,7 @@ class Trial:
         else:
             start = carried(earlier.dynamics, earlier.solution._array("policy"), mdp)
             mdp = replace(mdp, _proposal=start)
-        self.solution: Solution = solve(mdp, constraints=request.constraints, method=QUICKEST)
+        self.solution: Solution = run_method(mdp, request.constraints, QUICKEST)[0]
         if request.constraints and mdp.discount is None:
             self._refuse_leaning()
         # Which states agree with a smaller box, where that is all the evidence there is.

@@ -43,6 +43,7 @@ def summary(solution: Solution) -> dict[str, Any]:
     mdp = solution.mdp
     found: dict[str, Any] = {
         "objective": solution.objective,
+        "error_bound": solution.error_bound,
         "method": solution.method,
         "criterion": mdp.criterion,
         "states": mdp.n_states,

@@ -36,6 +36,7 @@ _SOLUTION_FIELDS = (
     "objective",
     "bellman_residual",
     "duality_gap",
+    "error_bound",
     "pivots",
     "_sign",
     "_no_policy",
@@ -153,9 +154,9 @@ def _solution(manifest: dict[str, Any], arrays: dict[str, Array]) -> Solution:
     results = {
         name.partition("/")[2]: a for name, a in arrays.items() if name.startswith("solution/")
     }
-    shared: dict[str, Any] = {
-        name: manifest["solution"][name.lstrip("_")] for name in _SOLUTION_FIELDS
-    } | {
+    # The first release saved no error bound.
+    numbers = {"error_bound": np.inf} | manifest["solution"]
+    shared: dict[str, Any] = {name: numbers[name.lstrip("_")] for name in _SOLUTION_FIELDS} | {
         "mdp": mdp,
         "versions": manifest["versions"],
         "_arrays": results,

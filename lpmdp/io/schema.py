@@ -34,6 +34,8 @@ class Solve(_Section):
     method: str | None = None
     warm_start: bool | None = None
     initial: Any = None
+    time_limit: Any = None
+    gap: Any = None
     max_orders: Any = None
     max_stock: Any = None
     tolerance: Any = None
@@ -55,7 +57,7 @@ KEYS = {
     "table": list(Table.model_fields),
     "solve": list(Solve.model_fields),
 }
-_FOR_ANY_MODEL = {"method", "warm_start", "initial"}
+_FOR_ANY_MODEL = {"method", "warm_start", "initial", "time_limit", "gap"}
 
 
 def validated(document: dict[str, Any], path: Path) -> Document:

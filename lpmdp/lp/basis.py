@@ -1,4 +1,4 @@
-"""Starting bases: dynamic programming proposes, and HiGHS proves."""
+"""Starting bases: dynamic programming proposes, and HiGHS confirms."""
 
 from dataclasses import dataclass, replace
 
@@ -7,10 +7,10 @@ import numpy as np
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import recurrent_classes
+from lpmdp.core.program import Basis, Vertex
 from lpmdp.dp.evaluation import PolicyChain, busiest_states, in_proportion, probabilities
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
 from lpmdp.lp.columns import Mixture, PolicyPool
-from lpmdp.lp.highs import Basis, Vertex
 from lpmdp.lp.matrix import Problem
 
 
@@ -26,10 +26,10 @@ class Proposal:
 
     def vertex(self, problem: Problem) -> Vertex:
         """The basis's own solution, by dynamic programming. Not for the multichain LP."""
-        mdp, (values, gain) = problem.mdp, self.optimum.found
+        mdp, (values, gain, _) = problem.mdp, self.optimum.found
         chain = self.optimum.chain
         if self.mixture is not None:
-            visits = self.mixture.occupation(mdp) * self.basis.columns
+            visits = self.mixture.occupation * self.basis.columns
             chain = PolicyChain(mdp, in_proportion(mdp, visits, probabilities(mdp, self.policy)))
         duals = values if gain is None else np.append(values / mdp._step_rate, gain[0])
         return Vertex(chain.occupation(problem.weights), np.append(duals, self.row_duals), 0)
@@ -86,7 +86,7 @@ def _tied_alternatives(problem: Problem, mixture: Mixture) -> tuple[Array, int]:
     tied = optimum.tied_pairs(1e-7)
     tied[optimum.policy] = False
     candidates = np.flatnonzero(tied)
-    visits = mixture.occupation(mdp)[candidates]
+    visits = mixture.occupation[candidates]
     return candidates[np.argsort(-visits, kind="stable")], int((visits > 1e-12 * mdp._steps).sum())
 
 

@@ -6,43 +6,51 @@ Policy iteration on those costs either finds a policy that improves the mixture,
 none does.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.core import progress
+from lpmdp.core.certificate import EPSILON, admissible
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import InfeasibleError, SolverError
-from lpmdp.core.mdp import MDP
+from lpmdp.core.program import Program, Vertex, least_limit
 from lpmdp.dp.evaluation import PolicyChain
 from lpmdp.dp.policy_iteration import Optimum, optimize
-from lpmdp.lp.highs import Highs, Program
+from lpmdp.lp import vertices
+from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
 
 MAX_ROUNDS = 2_000
-# Relative to the size of a row's, or the objective's, values.
+# As a share of the terms of a row, or of the objective.
 PRECISION = 1e-11
 # Violations are charged more and more, which visits milder policies than seeking feasibility alone.
 _PENALTIES = (1.0, 10.0, 100.0, 1e4)
-_LAST_PENALTY = 1e8
 # Makes HiGHS's absolute tolerance finer than PRECISION.
-_MASTER_UNIT = 2.0**-10
+_MASTER_UNITS = Units(2.0**-10, 2.0**-10)
 
 
 @dataclass(frozen=True)
 class Mixture:
     weights: Array
     policies: list[Array]
-    # The objective's total, then each row's.
+    # The objective's total, then each row's; and the size of their terms.
     totals: Array
+    terms: Array
     row_duals: Array
     # Optimal in every state for the Lagrangian cost.
     optimum: Optimum
+    vectors: Array
 
-    def occupation(self, mdp: MDP) -> Array:
-        visits = [PolicyChain(mdp, policy).occupation(mdp._initial) for policy in self.policies]
-        return self.weights @ np.array(visits)
+    @cached_property
+    def occupation(self) -> Array:
+        mdp = self.optimum.chain.mdp
+        chains = (PolicyChain(mdp, policy) for policy in self.policies)
+        return self.weights @ np.array([c.occupation(mdp._initial, self.vectors) for c in chains])
 
 
 class PolicyPool:
@@ -52,29 +60,38 @@ class PolicyPool:
         count = problem.mdp.n_pairs
         self.problem = problem
         self.vectors = np.vstack([problem.costs[:count], problem.rows.matrix[:, :count].toarray()])
+        self.sizes = self.vectors if self.vectors.min() >= 0 else np.abs(self.vectors)
         self.policies: list[Array] = []
         self.totals: list[Array] = []
+        self.terms: list[Array] = []
         self.objective = np.eye(len(self.vectors))[0]
+        # Near a discount of 1, rounding the discount alone moves a total by more.
+        self.precision = max(PRECISION, 2 * EPSILON * problem.mdp._steps)
         self._add(*self.best(self.objective, start))
 
-    def best(self, weights: Array, start: Array | None) -> tuple[Optimum, Array]:
-        """The best policy for a weighted sum of the objective and the rows, and its totals."""
+    def best(self, weights: Array, start: Array | None) -> tuple[Optimum, Array, Array]:
+        """The best policy for a weighted sum of the objective and rows; its totals and terms."""
         mdp, costs = self.problem.mdp, weights @ self.vectors
         if self.problem.banned is not None:
             costs[self.problem.banned] = np.inf
         optimum = optimize(mdp, costs, start)
-        return optimum, self.vectors @ optimum.chain.occupation(mdp._initial)
+        visits = optimum.chain.occupation(mdp._initial, self.vectors)
+        return optimum, self.vectors @ visits, self.sizes @ visits
 
     def search(self, objective: Array, lower: Array, upper: Array) -> Mixture | None:
         """The best mixture whose rows lie between the bounds, or None if there is none."""
+
+        def is_feasible(mixture: Mixture) -> bool:
+            excess = np.maximum(lower - mixture.totals[1:], mixture.totals[1:] - upper)
+            return bool((excess <= self.precision * mixture.terms[1:]).all())
+
         for penalty in _PENALTIES:
-            mixture, violation = self._generate(objective, lower, upper, penalty)
-            if violation <= PRECISION:
+            if is_feasible(mixture := self._generate(objective, lower, upper, penalty)):
                 return mixture
-        _, violation = self._generate(0 * objective, lower, upper, 1.0)
-        if violation > PRECISION:
+        if not is_feasible(nearest := self._generate(0 * objective, lower, upper, 1.0)):
             return None
-        return self._generate(objective, lower, upper, _LAST_PENALTY)[0]
+        levels = nearest.totals[1:]
+        return self._generate(objective, np.minimum(lower, levels), np.maximum(upper, levels), None)
 
     def extreme(self, row: int, direction: int, lower: Array, upper: Array) -> float:
         """The least (direction 1) or greatest (-1) value of a row, with the others bounded."""
@@ -90,29 +107,35 @@ class PolicyPool:
             raise self._conflict()
         return mixture
 
-    def _add(self, optimum: Optimum, totals: Array) -> None:
+    def _add(self, optimum: Optimum, totals: Array, terms: Array) -> None:
         self.policies.append(optimum.policy.astype(np.int32))
         self.totals.append(totals)
+        self.terms.append(terms)
 
     def _generate(
-        self, objective: Array, lower: Array, upper: Array, penalty: float
-    ) -> tuple[Mixture, float]:
+        self, objective: Array, lower: Array, upper: Array, penalty: float | None
+    ) -> Mixture:
+        """The best mixture when violations are charged at the penalty, or are not allowed."""
         for _ in range(MAX_ROUNDS):
             progress.report(f"finding multipliers, policy {len(self.policies)}")
-            totals = np.array(self.totals)
-            sizes = np.abs(totals).max(axis=0)
-            typical = np.abs(self.vectors).max(axis=1) * self.problem.mdp._steps
-            sizes = np.where(typical > 0, np.maximum(sizes, 1e-4 * typical), 1.0)
-            shares, duals, violation = _master(totals, sizes, objective, lower, upper, penalty)
-            weights = objective - np.append(0, duals)
-            known = totals @ weights
-            with progress.listening(None):
-                optimum, found = self.best(weights, self.policies[np.argmin(known)])
-            if known.min() - found @ weights <= PRECISION / 10 * (np.abs(weights) @ sizes):
-                used = np.flatnonzero(shares > 1e-13)
+            totals, terms = np.array(self.totals), np.array(self.terms)
+            master = _Master(totals, terms, objective, lower, upper, penalty)
+            # Only the last round's master problem has to be certified.
+            for shares, duals in master.solutions():
+                weights = objective - np.append(0, duals)
+                start = self.policies[np.argmin(totals @ weights)]
+                with progress.listening(None):
+                    optimum, found, found_terms = self.best(weights, start)
+                noise = np.abs(weights) @ (shares @ terms + found_terms) * self.precision / 100
+                is_new = not (totals == found).all(axis=1).any()
+                if is_new and (shares @ totals - found) @ weights > noise:
+                    self._add(optimum, found, found_terms)
+                    break
+            else:
+                used = np.flatnonzero(shares)
                 policies = [self.policies[k] for k in used]
-                return Mixture(shares[used], policies, shares @ totals, duals, optimum), violation
-            self._add(optimum, found)
+                sums = shares @ totals, shares @ terms
+                return Mixture(shares[used], policies, *sums, duals, optimum, self.vectors)
         raise SolverError(
             f"The multipliers did not settle in {MAX_ROUNDS:,} rounds. Try warm_start=False."
         )
@@ -152,26 +175,47 @@ class PolicyPool:
         )
 
 
-def _master(
-    totals: Array, sizes: Array, objective: Array, lower: Array, upper: Array, penalty: float
-) -> tuple[Array, Array, float]:
-    """The best shares of the known policies, the rows' duals, and the violation that is left."""
-    n_policies, n_rows = len(totals), len(lower)
-    cost_size = np.abs(objective) @ sizes or 1.0
-    slacks = np.hstack([np.eye(n_rows), -np.eye(n_rows)])
-    matrix = np.block(
-        [[(totals / sizes).T[1:], slacks], [np.ones(n_policies), np.zeros(2 * n_rows)]]
-    )
-    program = Program(
-        np.append(totals @ objective / cost_size, np.full(2 * n_rows, penalty)),
-        sparse.csc_array(matrix),
-        np.append(lower / sizes[1:], 1),
-        np.append(upper / sizes[1:], 1),
-        np.zeros(n_policies + 2 * n_rows),
-        np.full(n_policies + 2 * n_rows, np.inf),
-    )
-    highs = Highs(program, cost_unit=_MASTER_UNIT, value_unit=_MASTER_UNIT)
-    highs.set_options(presolve="off")
-    vertex = highs.run()
-    duals = vertex.row_duals[:n_rows] * cost_size / sizes[1:]
-    return vertex.values[:n_policies], duals, float(vertex.values[n_policies:].sum())
+class _Master:
+    """The LP for the best shares of the known policies, scaled to the largest of their totals."""
+
+    def __init__(
+        self,
+        totals: Array,
+        terms: Array,
+        objective: Array,
+        lower: Array,
+        upper: Array,
+        penalty: float | None,
+    ) -> None:
+        self.n_policies, n_rows = len(totals), len(lower)
+        sizes = np.maximum(terms.max(axis=0), np.append(0, least_limit(lower, upper)))
+        sizes = power_of_two(sizes)
+        cost_size = power_of_two(np.abs(objective) @ sizes)
+        self.price_units = cost_size / sizes[1:]
+        slacks = np.hstack([np.eye(n_rows), -np.eye(n_rows)])[:, : 2 * n_rows * bool(penalty)]
+        n_slacks = slacks.shape[1]
+        matrix = np.block(
+            [[(totals / sizes).T[1:], slacks], [np.ones(self.n_policies), np.zeros(n_slacks)]]
+        )
+        self.program = Program(
+            np.append(totals @ objective / cost_size, [penalty] * n_slacks),
+            sparse.csc_array(matrix),
+            np.append(lower / sizes[1:], 1),
+            np.append(upper / sizes[1:], 1),
+            np.zeros(matrix.shape[1]),
+            np.full(matrix.shape[1], np.inf),
+        )
+
+    def solutions(self) -> Iterator[tuple[Array, Array]]:
+        """The shares and the rows' duals: as HiGHS gives them, then certified if that differs."""
+        highs, first = Highs(self.program, _MASTER_UNITS), None
+        highs.set_options(presolve="off")
+        with suppress(NotOptimal):
+            first = admissible(self.program, highs.run())
+            yield self._unscaled(first)
+        last = vertices.run(highs).vertex
+        if first is None or not all(map(np.array_equal, first[:2], last[:2])):
+            yield self._unscaled(last)
+
+    def _unscaled(self, vertex: Vertex) -> tuple[Array, Array]:
+        return vertex.values[: self.n_policies], vertex.row_duals[:-1] * self.price_units

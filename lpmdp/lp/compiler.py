@@ -17,7 +17,7 @@ from scipy import sparse
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import ModelError
 from lpmdp.core.garbage import collector_paused
-from lpmdp.lp.highs import Program
+from lpmdp.core.program import Program
 from lpmdp.lp.pyomo_model import Written
 
 _SUPPORTED = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix)

@@ -1,26 +1,26 @@
 """Solving a Problem with HiGHS, from the best start there is."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from lpmdp.core.checks import Array
-from lpmdp.core.errors import Error, InfeasibleError
+from lpmdp.core.errors import Error, InfeasibleError, SolverError
+from lpmdp.core.program import Basis, Program, Vertex
+from lpmdp.core.solution import Solution
 from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import Optimum
-from lpmdp.lp import columns
+from lpmdp.lp import vertices
 from lpmdp.lp.basis import Proposal, propose
-from lpmdp.lp.highs import Basis, Highs, NotOptimal, Program, Vertex, power_of_two
+from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
-from lpmdp.lp.ranges import priced_vertex
-from lpmdp.lp.reading import Answer
+from lpmdp.lp.ranges import with_ranges
+from lpmdp.lp.reading import Reading, read_policy
 from lpmdp.lp.tearing import Torn, torn_states
+from lpmdp.lp.vertices import Solved
 
-NO_INTEGER_DUALS = (
-    "The model has integer variables, so it has no duals. Fix them at their values and solve "
-    "again to get the prices of the LP that remains."
-)
 # The sizes that values and visits are scaled to: far above HiGHS's tolerance, with their
 # rounding error still below it.
 _SCALED_COST = 2.0**12
@@ -29,83 +29,97 @@ _SCALED_VISITS = 2.0**6
 _PIVOTS_FROM_LAST_BASIS = 200
 # HiGHS factorises a basis whose cycles pass through no more states than this; others are torn.
 _FACTORISE_UP_TO = 2_500
+_NAMES_SHOWN = 10
 
 
 def solve_problem(
-    problem: Problem, *, warm_start: bool = True, last: Basis | None = None
-) -> tuple[Answer, Highs]:
-    """The optimal vertex, and the solver that still holds its basis."""
-    program = problem.program()
+    problem: Problem,
+    method: str,
+    *,
+    warm_start: bool = True,
+    last: Basis | None = None,
+    ranges: bool = True,
+) -> tuple[Solution, Solved]:
+    """The solution, and the LP's own optimum that it was read from. Each passes the certificate."""
+    program, readings = problem.program, list[tuple[Reading, Solved]]()
     try:
-        if problem.added.integer.any():
-            program = with_integers_fixed(program, _load(problem, program, None))
-            answer, highs = _solve_linear(problem, program, warm_start, None)
-            return replace(answer, no_duals=NO_INTEGER_DUALS), highs
-        return _solve_linear(problem, program, warm_start, last)
+        for solved, units, proposal in _optima(problem, program, warm_start, last):
+            ends = None
+            if ranges:
+                solved, ends = with_ranges(problem, units, solved, proposal)
+            readings.append((read_policy(problem, solved.vertex, proposal, ends), solved))
+            if readings[-1][0].certificate.is_accurate:
+                break
     except NotOptimal as stop:
-        raise _explained(problem, stop) from None
+        if not readings:
+            raise explained(program, stop) from None
+    reading, solved = min(readings, key=lambda each: each[0].rank)
+    return reading.solution(method), solved
 
 
-def with_integers_fixed(program: Program, highs: Highs) -> Program:
-    """The LP that is left at the integer optimum. Solving it removes the MIP's looser tolerance."""
-    assert program.integer is not None
-    whole = highs.run().values.round()
-    return replace(
-        program,
-        column_lower=np.where(program.integer, whole, program.column_lower),
-        column_upper=np.where(program.integer, whole, program.column_upper),
-        integer=None,
-    )
-
-
-def _solve_linear(
+def _optima(
     problem: Problem, program: Program, warm_start: bool, last: Basis | None
-) -> tuple[Answer, Highs]:
-    if warm_start and last is not None:
-        highs = _load(problem, program, None)
-        highs.start_from(last)
-        with suppress(NotOptimal):
-            vertex = highs.run(_PIVOTS_FROM_LAST_BASIS) if problem.is_proposable else highs.run()
-            return _answer(problem, highs, vertex, None), highs
-    if not warm_start:
-        highs = _load(problem, program, None)
-        return _answer(problem, highs, highs.run(), None), highs
+) -> Iterator[tuple[Solved, Units, Optimum | None]]:
+    """Optima of the LP by one route after another, with what dynamic programming proposed."""
+    if not warm_start or last is not None:
+        units = scale(problem, None)
+        highs = Highs(program, units, last if warm_start else None)
+        try:
+            if warm_start and problem.is_proposable:
+                first = Solved.of(program, highs.run(_PIVOTS_FROM_LAST_BASIS), highs.basis)
+                yield vertices.refined(program, units, first), units, None
+            else:
+                yield vertices.run(highs), units, None
+        except NotOptimal as stop:
+            # Column generation says more of a conflict than the LP can.
+            if stop.is_decided and not problem.is_proposable:
+                raise
     proposal = propose(problem)
-    highs = _load(problem, program, proposal.optimum.found.values)
-    highs.start_from(proposal.basis)
-    vertex = _proved(problem, highs, proposal) or highs.run()
-    return _answer(problem, highs, vertex, proposal.optimum), highs
+    units = scale(problem, proposal.optimum.found.values)
+    highs = Highs(program, units, proposal.basis)
+    if problem.is_proposable and not problem.balance.multichain:
+        for vertex in _confirmations(problem, highs, proposal):
+            first = Solved.of(program, vertex, lambda: proposal.basis)
+            if first.certificate.passes:
+                with suppress(NotOptimal):
+                    yield vertices.refined(program, units, first), units, proposal.optimum
+                break
+        highs.restart()
+    try:
+        yield vertices.run(highs), units, proposal.optimum
+    except NotOptimal:
+        if not problem.is_proposable or problem.balance.multichain:
+            raise
+        # At the very edge of what is feasible, only the mixture of policies may find a point.
+        last_resort = Solved.of(program, proposal.vertex(problem), lambda: proposal.basis)
+        yield last_resort, units, proposal.optimum
 
 
-def _proved(problem: Problem, highs: Highs, proposal: Proposal) -> Vertex | None:
-    """The vertex, if HiGHS finds the proposal optimal as it stands."""
-    if not problem.is_proposable or problem.balance.multichain:
-        return None
-    torn = torn_states(problem.mdp, proposal.policy)
+def _confirmations(problem: Problem, highs: Highs, proposal: Proposal) -> Iterator[Vertex]:
+    """The vertex of the proposed basis, in each way that HiGHS finds it optimal as it stands."""
+    torn, confirmed = torn_states(problem.mdp, proposal.policy), False
     if torn.sum() <= _FACTORISE_UP_TO:
         with suppress(NotOptimal):
-            return highs.run(max_pivots=0)
-        highs.start_from(proposal.basis)
+            yield highs.run(max_pivots=0)
+            confirmed = True
     vertex = proposal.vertex(problem)
-    shifted = Torn(problem.mdp, highs.program, proposal.basis, proposal.policy, torn, vertex)
-    prover = Highs(
-        shifted.program,
-        cost_unit=highs.cost_unit,
-        value_unit=highs.value_unit,
-        stretch=highs.stretch[shifted.columns],
-    )
-    prover.start_from(shifted.basis)
-    with suppress(NotOptimal):
-        return shifted.restored(prover.run(max_pivots=0))
-    return None
+    if not confirmed:
+        shifted = Torn(problem.mdp, highs.program, proposal.basis, proposal.policy, torn, vertex)
+        units = replace(highs.units, stretch=highs.stretch[shifted.columns])
+        try:
+            yield shifted.restored(Highs(shifted.program, units, shifted.basis).run(max_pivots=0))
+        except NotOptimal:
+            return
+    # HiGHS drops the smallest probabilities, which the rarest states live on.
+    yield vertex
 
 
-def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
+def scale(problem: Problem, values: Array | None) -> Units:
     mdp = problem.mdp
     # The cheapest actions set the scale: a prohibitive cost should not drown the others.
     size = np.abs(bellman.state_minimum(mdp, problem.pair_costs())).max()
     if values is None or not values.any():
-        size = (size or np.abs(program.cost).max()) * max(mdp._steps, 100)
+        size = (size or np.abs(problem.costs).max()) * max(mdp._steps, 100)
     else:
         # A proposed basis may hold pairs that tie only to 1e-11, and HiGHS should let them be.
         size = max(size, np.abs(values).max()) * 2**7
@@ -117,31 +131,30 @@ def _load(problem: Problem, program: Program, values: Array | None) -> Highs:
         np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))
     )
     moves = mdp._steps * np.median(leaving)
-    return Highs(
-        program,
-        cost_unit=size / _SCALED_COST,
-        value_unit=min(moves, np.sqrt(moves)) / _SCALED_VISITS,
-        stretch=stretch,
-    )
+    return Units(size / _SCALED_COST, min(moves, np.sqrt(moves)) / _SCALED_VISITS, stretch)
 
 
-def _answer(problem: Problem, highs: Highs, vertex: Vertex, proposal: Optimum | None) -> Answer:
-    vertex, ranges = priced_vertex(problem, highs, vertex, proposal.policy if proposal else None)
-    balance_duals, row_duals = np.split(vertex.row_duals, [problem.balance.matrix.shape[1]])
-    return Answer(vertex.values, balance_duals, row_duals, ranges, vertex.pivots, proposal)
+def explained(program: Program, stop: NotOptimal) -> Error:
+    """The error for a program without an optimum, naming what is at fault."""
+    count = len(program.cost)
 
+    def listed(names: list[str]) -> str:
+        return ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
 
-def _explained(problem: Problem, stop: NotOptimal) -> Error:
-    if problem.is_searchable:
-        try:
-            columns.PolicyPool(problem).solve()
-        except InfeasibleError as conflict:
-            return conflict
-        return stop
-    return infeasible_edits(problem.rows.names) if stop.infeasible and len(problem.rows) else stop
-
-
-def infeasible_edits(names: tuple[str, ...]) -> InfeasibleError:
-    shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
-    rows = f" Its side rows are: {shown}." if names else ""
-    return InfeasibleError(f"HiGHS finds the model infeasible as it now stands.{rows}")
+    if stop.ray is not None:
+        moving = [program.column_name(k) for k in np.unique(stop.ray[stop.ray < count])[::-1]]
+        along = f" along {listed(moving)}" if moving else ""
+        return SolverError(
+            f"The objective is unbounded{along}. Add a bound or a row that stops it."
+        )
+    if stop.conflict is None:
+        return SolverError(str(stop))
+    # The rows that a user added come last, and are the likeliest to be at fault.
+    rows = stop.conflict[stop.conflict >= count] - count
+    rows = np.unique(rows if stop.conflict.size else np.arange(len(program.row_lower)))[::-1]
+    columns = stop.conflict[stop.conflict < count]
+    is_sign = (program.column_lower[columns] == 0) & (program.column_upper[columns] == np.inf)
+    columns = columns[~is_sign]
+    names = [f"the bounds of {program.column_name(k)}" for k in columns[:_NAMES_SHOWN]]
+    names += [program.row_name(k) for k in rows[: _NAMES_SHOWN + 1]]
+    return InfeasibleError(f"The model is infeasible as it now stands. Look at: {listed(names)}.")

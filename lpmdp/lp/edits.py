@@ -4,15 +4,25 @@ The test is on the numbers, so no edit can slip past it.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from lpmdp.core import progress
 from lpmdp.core.checks import Array
-from lpmdp.lp.compiler import Compiled
+from lpmdp.core.graph import end_components, entry_rows
+from lpmdp.core.program import Program, Vertex
+from lpmdp.lp.compiler import Compiled, compile_model
+from lpmdp.lp.driver import scale
+from lpmdp.lp.highs import Units
 from lpmdp.lp.matrix import Columns, Problem, SideRows
 from lpmdp.lp.pyomo_model import Written, primal_matrix
+from lpmdp.lp.vertices import typical_units
+
+# A row of constants alone holds if it does to this share of them.
+_CONSTANT_ROW = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,27 +40,120 @@ class RowPlaces:
         return cls(own, np.array(list(place.values()), dtype=int))
 
 
-def added_rows(written: Written, compiled: Compiled, places: RowPlaces) -> SideRows:
-    program, added = compiled.program, places.added
+class Edited:
+    """A Pyomo model as it now stands, and what is left in it of the MDP's LP.
 
-    def name(row: Any) -> str:
-        return (
-            row.index() if row.parent_component() is written.model.component("side") else row.name
+    With `switches_ban`, a row that holds pairs at zero takes them out of the policy even where it
+    is never seen to matter. That leaves the row without a price.
+    """
+
+    def __init__(
+        self, original: Problem, form: str, written: Written, *, switches_ban: bool = False
+    ) -> None:
+        progress.report("compiling the Pyomo model")
+        self.original, self.form, self.written = original, form, written
+        self.compiled = _with_constant_rows_rounded(compile_model(written))
+        self.places = RowPlaces.of(written, self.compiled)
+        if form == "primal":
+            self.problem = primal_problem(original, self.compiled, self.places)
+        else:
+            self.problem = dual_problem(self, switches_ban)
+
+    @cached_property
+    def program(self) -> Program:
+        """The compiled program, with its flows marked and its names."""
+        program, rows, variables = (
+            self.compiled.program,
+            self.compiled.rows,
+            self.compiled.variables,
+        )
+        own_rows = np.isin(np.arange(len(rows)), self.places.own)
+        own_columns = np.arange(len(variables)) < self.original.balance.matrix.shape[1]
+        return replace(
+            program,
+            flow_rows=own_rows if self.form == "dual" else None,
+            flow_columns=own_columns if self.form == "primal" else None,
+            row_name=lambda k: rows[k].name,
+            column_name=lambda k: variables[k].name,
         )
 
-    return SideRows(
-        tuple(name(compiled.rows[place]) for place in added),
-        program.matrix.tocsr()[added],
-        program.row_lower[added],
-        program.row_upper[added],
-        compiled.constants[added],
+    @cached_property
+    def units(self) -> Units:
+        if self.form == "dual" and self.problem is not None:
+            return scale(self.problem, None)
+        own_rows, own_columns = self.places.own[self.places.own >= 0], len(self.written.variables)
+        typical = typical_units(self.compiled.program, own_rows, slice(own_columns))
+        return Units(typical.cost / 16, typical.value / 16)
+
+    @property
+    def typical_value(self) -> float:
+        """The size of a variable of the model's own: one visit, or one step's cost."""
+        return 1.0 if self.form == "dual" else 16 * self.units.value
+
+    @property
+    def reach(self) -> Array:
+        """The most that each variable can be, as far as the flow equations show."""
+        reach, mdp = np.full(len(self.compiled.variables), np.inf), self.original.mdp
+        if self.form == "dual" and self.problem is not None:
+            reach[: mdp.n_pairs] = mdp._steps
+        return reach
+
+    @cached_property
+    def added_rows(self) -> SideRows:
+        program, added = self.compiled.program, self.places.added
+        side = self.written.model.component("side")
+
+        def name(row: Any) -> str:
+            return row.index() if row.parent_component() is side else row.name
+
+        return SideRows(
+            tuple(name(self.compiled.rows[place]) for place in added),
+            program.matrix.tocsr()[added],
+            program.row_lower[added],
+            program.row_upper[added],
+            self.compiled.constants[added],
+        )
+
+    def in_model_order(self, vertex: Vertex) -> Vertex:
+        """A vertex of the problem as one of the compiled program."""
+        (own, added), sign = (self.places.own, self.places.added), self.original.sign
+        duals = np.zeros(len(self.compiled.rows))
+        if self.form == "primal":
+            duals[own[own >= 0]] = -sign * vertex.values[own >= 0]
+            return Vertex(sign * vertex.row_duals, duals, vertex.pivots)
+        duals[np.append(own, added)] = vertex.row_duals[: len(duals)]
+        return vertex._replace(row_duals=duals)
+
+    def in_problem_order(self, vertex: Vertex) -> Vertex:
+        assert self.problem is not None
+        (own, added), sign = (self.places.own, self.places.added), self.original.sign
+        if self.form == "primal":
+            return Vertex(
+                np.where(own >= 0, -sign * vertex.row_duals[own], 0), sign * vertex.values
+            )
+        # Bounds on z count as side rows, and the duals of those that bind are reduced costs.
+        program, bounded = self.compiled.program, self.problem.rows.matrix[len(added) :].indices
+        reduced = (program.cost - vertex.row_duals @ program.matrix)[bounded]
+        limits = np.where(reduced > 0, program.column_lower[bounded], program.column_upper[bounded])
+        reduced *= vertex.values[bounded] == limits
+        return Vertex(vertex.values, np.append(vertex.row_duals[np.append(own, added)], reduced))
+
+
+def _with_constant_rows_rounded(compiled: Compiled) -> Compiled:
+    program = compiled.program
+    is_constant = np.bincount(program.matrix.indices, minlength=len(compiled.rows)) == 0
+    if not is_constant.any():
+        return compiled
+    near = is_constant * _CONSTANT_ROW * np.abs(compiled.constants)
+    lower, upper = (
+        np.where(np.abs(b) <= near, 0.0, b) for b in (program.row_lower, program.row_upper)
     )
+    return replace(compiled, program=replace(program, row_lower=lower, row_upper=upper))
 
 
-def dual_problem(
-    original: Problem, written: Written, compiled: Compiled, places: RowPlaces
-) -> Problem | None:
+def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
     """The edited dual form, unless its flow equations or the signs of its variables changed."""
+    original, compiled, places = edited.original, edited.compiled, edited.places
     program, balance, mdp = compiled.program, original.balance, original.mdp
     count = balance.n_variables
     if (places.own < 0).any() or (program.column_lower[:count] < 0).any():
@@ -69,13 +172,23 @@ def dual_problem(
         and not program.integer[:count].any()
     ):
         return None
-    lower, upper = program.column_lower[:count], program.column_upper[:count]
+    rows, lower, upper = (
+        edited.added_rows,
+        program.column_lower[:count],
+        program.column_upper[:count],
+    )
+    is_zero = (lower == 0) & (upper == 0)
+    if switches_ban:
+        is_zero |= _held_at_zero(rows, count)
     # Zero at a pair, and at its transient twin, simply removes it, while its state has another.
-    banned = ((lower == 0) & (upper == 0)).reshape(-1, mdp.n_pairs).all(axis=0)
+    banned = is_zero.reshape(-1, mdp.n_pairs).all(axis=0)
     banned &= (mdp._sum_by_state(~banned) > 0)[mdp._pair_state]
+    banned &= _keeps_its_shape(original, banned)
     bounded = np.flatnonzero(((lower > 0) | (upper < np.inf)) & ~np.resize(banned, count))
-    rows = added_rows(written, compiled, places)
     units = sparse.eye_array(len(program.cost), format="csr")[bounded]
+    matrix, transient = sparse.vstack([rows.matrix, units], format="csr"), slice(mdp.n_pairs, count)
+    if program.cost[transient].any() or matrix[:, transient].nnz:
+        return None
     return replace(
         original,
         mdp=mdp if np.array_equal(weights, mdp._initial) else replace(mdp, _initial=weights),
@@ -83,7 +196,7 @@ def dual_problem(
         costs=program.cost,
         rows=SideRows(
             rows.names + tuple(compiled.variables[column].name for column in bounded),
-            sparse.vstack([rows.matrix, units], format="csr"),
+            matrix,
             np.append(rows.lower, np.where(lower > 0, lower, -np.inf)[bounded]),
             np.append(rows.upper, upper[bounded]),
             np.append(rows.constants, np.zeros(len(bounded))),
@@ -92,10 +205,32 @@ def dual_problem(
         offset=compiled.offset,
         banned=banned if banned.any() else None,
         added=Columns(
-            program.column_lower[count:], program.column_upper[count:], program.integer[count:]
+            tuple(variable.name for variable in compiled.variables[count:]),
+            program.column_lower[count:],
+            program.column_upper[count:],
         ),
         constraints=(),
     )
+
+
+def _held_at_zero(rows: SideRows, count: int) -> Array:
+    """The flow variables in a row that only their all being zero can meet."""
+    row, column, entries = entry_rows(rows.matrix), rows.matrix.indices, rows.matrix.data
+    pushes = np.where(entries > 0, rows.upper[row], -rows.lower[row]) <= 0
+    has_way_out = np.bincount(row, ~pushes | (column >= count), len(rows)) > 0
+    is_mixed = np.abs(np.bincount(row, np.sign(entries), len(rows))) < np.diff(rows.matrix.indptr)
+    return np.isin(np.arange(count), column[~(has_way_out | is_mixed)[row]])
+
+
+def _keeps_its_shape(original: Problem, banned: Array) -> bool:
+    """Whether the LP without these pairs is that of the MDP without them.
+
+    The LP with one gain may settle in any class, even if only a banned pair leads there.
+    """
+    mdp = original.mdp
+    if mdp.discount is not None or original.balance.multichain or not banned.any():
+        return True
+    return bool(end_components(mdp, ~banned)[0].max() == 0)
 
 
 def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> Problem | None:
@@ -111,6 +246,7 @@ def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) ->
         and _same(program.matrix.tocsr()[kept], primal_matrix(original)[active])
         and np.array_equal(limit[kept], original.sign * original.costs[active])
         and np.isinf(other[kept]).all()
+        and _keeps_its_shape(original, ~by_block[0])
     ):
         return None
     return replace(original, banned=None if active.all() else ~by_block[0])

@@ -7,24 +7,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
 from lpmdp.core import checks, progress
-from lpmdp.core.checks import Array
+from lpmdp.core.certificate import reduced_costs
 from lpmdp.core.constraints import Constraints, Expression, as_expression, listed
-from lpmdp.core.errors import ModelError, SolverError
+from lpmdp.core.errors import ModelError
 from lpmdp.core.files import PathLike, atomic_path
 from lpmdp.core.garbage import collector_paused
 from lpmdp.core.mdp import MDP, require_mdp
+from lpmdp.core.program import Basis
 from lpmdp.core.solution import Solution
-from lpmdp.lp import edits, general
-from lpmdp.lp.compiler import Compiled, compile_model
-from lpmdp.lp.driver import NO_INTEGER_DUALS, solve_problem
-from lpmdp.lp.highs import Basis
+from lpmdp.dp.results import warn_of_edge
+from lpmdp.lp import outcomes
+from lpmdp.lp.edits import Edited
+from lpmdp.lp.integers import DEFAULT_GAP
 from lpmdp.lp.matrix import Problem, state_weights
 from lpmdp.lp.pyomo_model import linear, write_model
-from lpmdp.lp.reading import Answer, read_solution
 
-NO_DUALS_LOADED = "The solver left no duals in model.dual."
+# The seconds that `read` spends, by default, on bounding an integer model's optimum.
+_TIME_TO_PROVE = 30.0
 
 
 def formulate(
@@ -45,7 +47,7 @@ def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solu
     # The model is many small objects, and none is garbage until the end.
     with collector_paused():
         formulation = Formulation(mdp, "primal", constraints)
-        solution = formulation._solve(warm_start, remember=False)
+        solution = outcomes.solve_linear(formulation._edited(), warm_start).solution
         # Taken apart, the model is freed at once, and the collector need not search it.
         formulation.model.clear()
         del formulation
@@ -69,7 +71,7 @@ class Formulation:
         progress.report("writing the Pyomo model")
         self._written = write_model(self._original, form)
         self.model = self._written.model
-        self._last: tuple[Any, Basis] | None = None
+        self._last: tuple[Any, Basis | None] = None, None
 
     def expression(self, measure: Expression | str) -> Any:
         """A Pyomo expression in `z` for `total(...)`, `average(...)` or a sum of them."""
@@ -81,48 +83,60 @@ class Formulation:
         measure = as_expression(measure)
         return linear(self.mdp._coefficients(measure), self._written.variables) + measure.constant
 
-    def solve(self, *, warm_start: bool = True) -> Solution:
-        """Solve the model as it now stands, and load its variables and its `dual` suffix."""
-        return self._solve(warm_start, remember=True)
+    def solve(
+        self, *, warm_start: bool = True, time_limit: float | None = None, gap: float = DEFAULT_GAP
+    ) -> Solution:
+        """Solve the model as it now stands, and load its variables and suffixes `dual`, `rc`.
 
-    def read(self) -> Solution:
-        """The Solution in the model's variables, after another solver has run on it."""
-        compiled, places, problem = self._inspect()
+        Args:
+            time_limit: in seconds. An LP then raises SolverError. An integer model returns its
+                best point, with a warning and an `error_bound` that covers what is not proved.
+            gap: the relative gap at which an integer model may stop.
+        """
+        gap = checks.non_negative("gap", gap)
+        # Nothing from an earlier solve may outlive a failed or integer one.
+        for name in ("dual", "rc"):
+            self._suffix(name).clear()
+        with progress.limited(time_limit):
+            edited = self._edited()
+            if edited.compiled.program.has_integers:
+                outcome = outcomes.solve_integer(edited, warm_start, gap)
+            else:
+                problem = edited.problem
+                layout = problem and problem.rows.names, edited.compiled.program.matrix.shape
+                last = self._last[1] if self._last[0] == layout else None
+                outcome = outcomes.solve_linear(edited, warm_start, last)
+                self._last = layout, outcome.basis()
+        self._load(outcome)
+        warn_of_edge(outcome.solution)
+        return outcome.solution
+
+    def read(self, *, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Solution:
+        """The Solution in the model's variables, after another solver has run on it.
+
+        Values that are not optimal for the model as it now stands raise SolverError. An integer
+        model is searched for a bound, for `time_limit` seconds (by default 30), and refused if
+        the search beats it by more than `gap`.
+        """
+        edited = self._edited()
+        compiled = edited.compiled
         known = [variable.value for variable in compiled.variables]
         if all(value is None for value in known):
             raise ModelError("The model's variables have no values: solve it first.")
         # Solvers leave out the variables that appear nowhere.
-        values = np.array([value or 0.0 for value in known])
-        suffix = getattr(self.model, "dual", {})
-        found = [suffix.get(row) for row in compiled.rows]
+        program, suffix = compiled.program, self._suffix("dual")
+        values = np.array(known, dtype=float)
+        absent = np.array([value is None for value in known])
+        values[absent] = np.clip(0, program.column_lower, program.column_upper)[absent]
         duals = None
-        if any(dual is not None for dual in found) and not np.any(compiled.program.integer):
-            duals = compiled.sign * np.array([dual or 0.0 for dual in found])
-        no_duals = NO_INTEGER_DUALS if np.any(compiled.program.integer) else NO_DUALS_LOADED
-        general.require_feasible(compiled, values)
-        if problem is None:
-            vertex = general.Result(values, duals, None, no_duals if duals is None else None)
-            return self._without_flow(compiled, places, vertex)
-        if self.form == "primal":
-            if duals is None:
-                raise SolverError(f"{NO_DUALS_LOADED} The primal form's policy is read from them.")
-            visits = np.where(places.own >= 0, -duals[places.own] * problem.sign, 0)
-            count = problem.balance.matrix.shape[1]
-            answer = Answer(visits, problem.sign * values[:count], problem.sign * values[count:])
-        elif duals is not None and len(places.added) == len(problem.rows):
-            answer = Answer(values, duals[places.own], duals[places.added])
-        elif duals is not None:
-            # Bounds on z count as side rows; their duals are reduced costs.
-            reduced = compiled.program.cost - duals @ compiled.program.matrix
-            bounded = problem.rows.matrix[len(places.added) :].indices
-            answer = Answer(
-                values, duals[places.own], np.append(duals[places.added], reduced[bounded])
-            )
-        elif len(problem.rows):
-            answer = Answer(values, None, None, no_duals=no_duals)
-        else:
-            answer = Answer(values, None, np.empty(0))
-        return read_solution(problem, answer, "pyomo")
+        if len(suffix):
+            duals = compiled.sign * np.array([suffix.get(row) or 0.0 for row in compiled.rows])
+        if time_limit is None and program.has_integers:
+            time_limit = _TIME_TO_PROVE
+        with progress.limited(time_limit):
+            solution = outcomes.read(edited, values, duals, checks.non_negative("gap", gap))
+        warn_of_edge(solution)
+        return solution
 
     def export(self, path: PathLike) -> None:
         """Write the model as it stands to an .lp or .mps file, with readable names."""
@@ -133,64 +147,36 @@ class Formulation:
         with atomic_path(path) as scratch:
             self.model.write(str(scratch), format=kind, io_options={"labeler": _Labeler()})
 
-    def _solve(self, warm_start: bool, *, remember: bool) -> Solution:
-        compiled, places, problem = self._inspect()
-        # Nothing from an earlier solve may outlive a failed or integer one.
-        suffix = getattr(self.model, "dual", None)
-        if suffix is not None:
-            suffix.clear()
-        layout = (problem is None, problem and problem.rows.names, compiled.program.matrix.shape)
-        last = self._last[1] if warm_start and self._last and self._last[0] == layout else None
-        if problem is None:
-            names = edits.added_rows(self._written, compiled, places).names
-            if last is None and warm_start:
-                last = general.first_basis(self._original, self.form, compiled, places)
-            result, highs = general.solve_as_it_stands(compiled, last, names)
-            values, duals = result.values, result.duals
-            solution = self._without_flow(compiled, places, result)
-        else:
-            answer, highs = solve_problem(problem, warm_start=warm_start, last=last)
-            solution = read_solution(problem, answer, "pyomo")
-            values, duals = self._in_model_order(compiled, places, problem, answer)
-        if remember:
-            self._last = layout, highs.basis()
-        for variable, value in zip(compiled.variables, values.tolist(), strict=True):
+    def _edited(self) -> Edited:
+        return Edited(self._original, self.form, replace(self._written, model=self.model))
+
+    def _suffix(self, name: str) -> Any:
+        """The model's suffix of that name, if it takes a solver's results; else one to discard."""
+        suffix = self.model.component(name)
+        return suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else _Discard()
+
+    def _load(self, outcome: outcomes.Outcome) -> None:
+        compiled, (values, duals, _) = outcome.edited.compiled, outcome.vertex
+        for variable, value in zip(compiled.variables, (values + 0.0).tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        if duals is not None and suffix is not None:
-            prices = (compiled.sign * duals + 0.0).tolist()
-            suffix.update(zip(compiled.rows, prices, strict=True))
-        return solution
-
-    def _inspect(self) -> tuple[Compiled, edits.RowPlaces, Problem | None]:
-        progress.report("compiling the Pyomo model")
-        compiled = compile_model(replace(self._written, model=self.model))
-        places = edits.RowPlaces.of(self._written, compiled)
-        if self.form == "primal":
-            return compiled, places, edits.primal_problem(self._original, compiled, places)
-        return compiled, places, edits.dual_problem(self._original, self._written, compiled, places)
-
-    def _in_model_order(
-        self, compiled: Compiled, places: edits.RowPlaces, problem: Problem, answer: Answer
-    ) -> tuple[Array, Array | None]:
-        """An answer as the compiled program's values and duals."""
-        assert answer.balance_duals is not None and answer.row_duals is not None
-        duals = np.zeros(len(compiled.rows))
-        if self.form == "primal":
-            active = places.own >= 0
-            duals[places.own[active]] = -problem.sign * answer.values[active]
-            return problem.sign * np.append(answer.balance_duals, answer.row_duals), duals
-        duals[places.own] = answer.balance_duals
-        duals[places.added] = answer.row_duals[: len(places.added)]
-        return answer.values, None if answer.no_duals else duals
-
-    def _without_flow(
-        self, compiled: Compiled, places: edits.RowPlaces, result: general.Result
-    ) -> Solution:
-        rows = edits.added_rows(self._written, compiled, places)
-        return general.read_result(self._original, self.form, compiled, places, rows, result)
+        if outcome.solution._no_duals:
+            return
+        reduced = reduced_costs(compiled.program, duals)[0]
+        for name, owners, numbers in (
+            ("dual", compiled.rows, duals),
+            ("rc", compiled.variables, reduced),
+        ):
+            self._suffix(name).update(
+                zip(owners, (compiled.sign * numbers + 0.0).tolist(), strict=True)
+            )
 
     def __repr__(self) -> str:
         return f"<Formulation: the {self.form} form of {self.mdp!r}>"
+
+
+class _Discard(dict[Any, float]):
+    def update(self, *_: Any) -> None:  # type: ignore[override]
+        pass
 
 
 class _Labeler:

@@ -19,11 +19,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from lpmdp.core.certificate import floors
 from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Constraint
 from lpmdp.core.graph import end_components
 from lpmdp.core.mdp import MDP
-from lpmdp.lp.highs import Program
+from lpmdp.core.program import Program, Vertex
 
 MAX_SEARCHED_ROWS = 30
 
@@ -54,18 +55,14 @@ class SideRows:
     def __len__(self) -> int:
         return len(self.names)
 
-    def largest(self) -> Array:
-        """Each row's largest coefficient."""
-        return abs(self.matrix).max(axis=1).toarray().ravel() if len(self) else np.empty(0)
-
 
 @dataclass(frozen=True)
 class Columns:
     """Variables that a user added."""
 
+    names: tuple[str, ...] = ()
     lower: Array = field(default_factory=lambda: np.empty(0))
     upper: Array = field(default_factory=lambda: np.empty(0))
-    integer: Array = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -131,10 +128,11 @@ class Problem:
     @property
     def is_on_pairs(self) -> bool:
         """Whether the objective and the side rows involve the occupation measure alone."""
-        count = self.mdp.n_pairs
-        return not (
-            self.added or self.costs[count:].any() or (self.rows.matrix.indices >= count).any()
-        )
+        return not self.added
+
+    @cached_property
+    def has_own_costs(self) -> bool:
+        return np.array_equal(self.costs[: self.mdp.n_pairs], self.mdp._minimised)
 
     @property
     def is_searchable(self) -> bool:
@@ -161,22 +159,68 @@ class Problem:
         upper = np.where(priced, levels, np.maximum(rows.upper, levels))
         return replace(self, banned=~tied, rows=replace(rows, lower=lower, upper=upper))
 
-    def program(self) -> Program:
-        flow, right = self.balance.matrix.T, self.balance.right_side(self.weights)
-        if self.added:
-            flow = sparse.hstack([flow, sparse.csc_array((len(right), len(self.added)))], "csc")
-        count = self.balance.n_variables
+    def side_duals(self, vertex: Vertex) -> Array:
+        return vertex.row_duals[len(vertex.row_duals) - len(self.rows) :]
+
+    def negligible_visits(self, values: Array) -> float:
+        """So few that, near these values, they matter to neither the objective nor a side row."""
+        return float(floors(self.program, Vertex(values, np.empty(0)))[0][0])
+
+    def edits(self, values: Array) -> dict[str, Array]:
+        """What a solution must keep of an objective and rows that its model does not define."""
+        count, rows, kept = self.mdp.n_pairs, self.rows, {}
+        if not self.has_own_costs or self.sign != self.mdp._sign:
+            kept["objective_coefficients"] = self.sign * self.costs[:count]
+        if rows and not self.constraints:
+            on_pairs = rows.matrix[:, :count]
+            kept |= {
+                f"row_{part}": getattr(on_pairs, part) for part in ("data", "indices", "indptr")
+            }
+        if kept or self.offset or self.added:
+            objective = self.sign * (self.costs[count:] @ values[count:] + self.offset)
+            levels = rows.matrix[:, count:] @ values[count:] + rows.constants
+            kept["beyond_pairs"] = np.append(objective, levels)
+        return kept
+
+    @cached_property
+    def side_program(self) -> Program:
+        """The program without its flow equations."""
+        count, rows = self.balance.n_variables, self.rows
         upper = np.full(count, np.inf)
         if self.banned is not None:
             upper[np.resize(self.banned, count)] = 0
+        mdp, added = self.mdp, self.added.names
         return Program(
             self.costs,
-            sparse.vstack([flow, self.rows.matrix.tocsc()], "csc") if len(self.rows) else flow,
-            np.concatenate([right, self.rows.lower]),
-            np.concatenate([right, self.rows.upper]),
-            np.concatenate([np.zeros(count), self.added.lower]),
-            np.concatenate([upper, self.added.upper]),
-            np.concatenate([np.zeros(count, dtype=bool), self.added.integer]),
+            rows.matrix.tocsc(),
+            rows.lower,
+            rows.upper,
+            np.append(np.zeros(count), self.added.lower),
+            np.append(upper, self.added.upper),
+            flow_rows=np.zeros(len(rows), dtype=bool),
+            row_name=rows.names.__getitem__,
+            column_name=lambda k: (
+                added[k - count] if k >= count else mdp._describe_pair(k % mdp.n_pairs)
+            ),
+        )
+
+    @cached_property
+    def program(self) -> Program:
+        flow, right = self.balance.matrix.T, self.balance.right_side(self.weights)
+        side, mdp, count = self.side_program, self.mdp, len(right)
+        if self.added:
+            flow = sparse.hstack([flow, sparse.csc_array((count, len(self.added)))], "csc")
+        return replace(
+            side,
+            matrix=sparse.vstack([flow, side.matrix], "csc") if self.rows else flow,
+            row_lower=np.append(right, side.row_lower),
+            row_upper=np.append(right, side.row_upper),
+            flow_rows=np.arange(count + len(self.rows)) < count,
+            row_name=lambda k: (
+                side.row_name(k - count)
+                if k >= count
+                else f"the balance of {mdp._describe_state(k % mdp.n_states)}"
+            ),
         )
 
 

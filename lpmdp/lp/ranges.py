@@ -7,20 +7,28 @@ degenerate.
 """
 
 from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from lpmdp.core.certificate import certify, reduced_costs
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import SolverError
 from lpmdp.core.graph import end_components
-from lpmdp.dp.policy_iteration import optimize
+from lpmdp.core.program import Program
+from lpmdp.dp import bellman
+from lpmdp.dp.policy_iteration import Optimum, optimize
 from lpmdp.lp.columns import PolicyPool
-from lpmdp.lp.highs import TOLERANCE, Highs, NotOptimal, Vertex
+from lpmdp.lp.highs import NotOptimal, Units
 from lpmdp.lp.matrix import Problem, SideRows
+from lpmdp.lp.vertices import Solved, solve_program
 
 MAX_ROWS = 50
-# Prices that differ by less than about this, relatively, count as one.
-_SAME_PRICE = 1e-9
+# Reduced costs this many times the tolerance of a tie still leave the price as it is.
+_SAME_PRICE = 100
+# A row this close to the end of its range, as a share of its terms, stands at a kink.
+_AT_KINK = 1e-11
 
 
 def at_upper(lower: Array, upper: Array, values: Array) -> Array:
@@ -28,42 +36,58 @@ def at_upper(lower: Array, upper: Array, values: Array) -> Array:
     return np.abs(upper - values) <= np.abs(values - lower)
 
 
-def priced_vertex(
-    problem: Problem, highs: Highs, vertex: Vertex, start: Array | None
-) -> tuple[Vertex, Array]:
-    """The vertex, and (from, to) for each side row; NaN where unknown.
+class Ranges(NamedTuple):
+    # (from, to) for each side row; NaN where unknown.
+    ends: Array
+    # The steepest price that a rounding error in each row could meet.
+    steepest: Array
 
-    At a kink any price between two slopes is optimal. An inequality then gets the slope on the
-    side that relaxes it.
-    """
-    rows = problem.rows
+
+def with_ranges(
+    problem: Problem, units: Units, solved: Solved, proposal: Optimum | None
+) -> tuple[Solved, Ranges | None]:
+    """At a kink any price between two slopes is optimal. An inequality gets that of relaxing it."""
+    rows, values, program = problem.rows, solved.vertex.values, problem.program
     if not 0 < len(rows) <= MAX_ROWS:
-        return vertex, np.full((len(rows), 2), np.nan)
-    ranges = _ranges(problem, highs, vertex, start)
-    step = 1e-8 * rows.largest() * problem.mdp._noise_scale
-    levels = rows.matrix @ vertex.values
-    relaxing = np.where(
-        at_upper(rows.lower, rows.upper, levels), *(ranges - levels[:, None]).T[::-1]
-    )
-    kinked = np.flatnonzero((np.abs(relaxing) <= 1e-4 * step) & (rows.lower < rows.upper))
-    if not kinked.size:
-        return vertex, ranges
-    first = len(highs.row_unit) - len(rows)
-    try:
-        for widening in (step, 0 * step):
-            for row in kinked.tolist():
-                bounds = rows.lower[row] - widening[row], rows.upper[row] + widening[row]
-                highs.change_row_bounds(first + row, *bounds)
-            relaxed = highs.run()._replace(pivots=vertex.pivots)
-    except NotOptimal:
-        return vertex, ranges
-    return relaxed, _ranges(problem, highs, relaxed, start)
+        return solved, None
+    start = None if proposal is None else proposal.policy
+    ends = _ranges(problem, units, solved, start)
+    levels, terms = rows.matrix @ values, abs(rows.matrix) @ np.abs(values)
+    is_upper, is_equality = at_upper(rows.lower, rows.upper, levels), rows.lower == rows.upper
+    outwards = np.where(is_upper, 1, -1)
+    is_active = np.abs(levels - np.where(is_upper, rows.upper, rows.lower)) <= _AT_KINK * terms
+    at_end = ~(np.abs(ends - levels[:, None]) > _AT_KINK * terms[:, None]) & is_active[:, None]
+    relaxing, tightening = np.where(is_upper, at_end.T[::-1], at_end.T)
+
+    def beyond(steps: Array) -> Solved | None:
+        moved = replace(rows, lower=rows.lower + steps, upper=rows.upper + steps)
+        with suppress(NotOptimal):
+            return solve_program(_with_rows(program, moved), units, solved.basis())
+        return None
+
+    steepest = np.abs(problem.side_duals(solved.vertex))
+    for ways in (-outwards * tightening, outwards * (relaxing & is_equality)):
+        if (ways * terms).any() and (found := beyond(_AT_KINK * ways * terms)):
+            steepest = np.maximum(steepest, np.abs(problem.side_duals(found.vertex)))
+    smallest = [np.abs(rows.matrix[[k]].data).min(initial=1.0) for k in range(len(rows))]
+    steps = outwards * (relaxing & ~is_equality) * np.where(terms > 0, terms, smallest)
+    for share in (1e-7, 1e-10) if steps.any() else ():
+        if found := beyond(share * steps):
+            vertex = solved.vertex._replace(row_duals=found.vertex.row_duals)
+            if (verdict := certify(program, vertex)).is_accurate:
+                solved = Solved(vertex, verdict, found.basis)
+                return solved, Ranges(_ranges(problem, units, solved, start), steepest)
+    return solved, Ranges(ends, steepest)
 
 
-def _ranges(problem: Problem, highs: Highs, vertex: Vertex, start: Array | None) -> Array:
-    mdp, rows = problem.mdp, problem.rows
-    duals, levels = vertex.row_duals[-len(rows) :], rows.matrix @ vertex.values
-    priced = np.abs(duals * highs.row_unit[-len(rows) :]) > 1e-3 * TOLERANCE * highs.cost_unit
+def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None) -> Array:
+    mdp, rows, program, vertex = problem.mdp, problem.rows, problem.program, solved.vertex
+    duals, levels = problem.side_duals(vertex), rows.matrix @ vertex.values
+    reduced, terms = reduced_costs(program, vertex.row_duals)
+    same_price = _SAME_PRICE * bellman.tie_tolerance(mdp)
+    # A price counts if some reduced cost would notice its absence.
+    charges = abs(rows.matrix).multiply(np.abs(duals)[:, None]).tocoo()
+    priced = np.isin(np.arange(len(rows)), charges.row[charges.data > 1e-13 * terms[charges.col]])
     # Loosening a row that has no price changes nothing.
     is_upper = at_upper(rows.lower, rows.upper, levels)
     endless = (
@@ -73,10 +97,9 @@ def _ranges(problem: Problem, highs: Highs, vertex: Vertex, start: Array | None)
     ends = [(row, 1 - 2 * end) for row, end in np.argwhere(~endless).tolist()]
     tied = np.ones(mdp.n_pairs, dtype=bool)
     if problem.is_searchable:
-        costs = problem.pair_costs(duals)
-        optimum = optimize(mdp, costs, start)
-        tied = optimum.tied_pairs(_SAME_PRICE)
-        tied |= vertex.values[: mdp.n_pairs] > 1e-10 * mdp._noise_scale
+        optimum = optimize(mdp, problem.pair_costs(duals), start)
+        charged = (np.abs(duals) @ abs(rows.matrix))[: mdp.n_pairs]
+        tied = optimum.tied_pairs(same_price) | (optimum.reduced_costs <= same_price * charged)
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
     if problem.is_searchable and (
@@ -87,33 +110,38 @@ def _ranges(problem: Problem, highs: Highs, vertex: Vertex, start: Array | None)
             ranges[~endless] = [
                 pool.extreme(*end, face.rows.lower, face.rows.upper) for end in ends
             ]
-    else:
-        ranges[~endless] = _by_simplex(highs, vertex, face.rows, ends)
+        return ranges
+    pinned = np.abs(reduced) > same_price * terms
+    program = replace(
+        program,
+        column_lower=np.where(pinned, vertex.values, program.column_lower),
+        column_upper=np.where(pinned, vertex.values, program.column_upper),
+    )
+    ranges[~endless] = [_extreme(program, units, solved, face.rows, *end) for end in ends]
     return ranges
 
 
-def _by_simplex(
-    highs: Highs, vertex: Vertex, face: SideRows, ends: list[tuple[int, int]]
-) -> list[float]:
-    """The extreme value of each (row, direction). The program in `highs` is put back after."""
-    program, cost_unit = highs.program, highs.cost_unit
-    first = len(program.row_lower) - len(face)
-    reduced = program.cost - vertex.row_duals @ program.matrix
-    pinned = np.flatnonzero(np.abs(reduced) * highs.stretch > 10 * TOLERANCE * cost_unit)
-    highs.change_column_bounds(pinned, vertex.values[pinned], vertex.values[pinned])
-    extremes = []
-    for row, direction in ends:
-        for other in range(len(face)):
-            bounds = (-np.inf, np.inf) if other == row else (face.lower[other], face.upper[other])
-            highs.change_row_bounds(first + other, *bounds)
-        coefficients = face.matrix[[row]].toarray().ravel()
-        highs.change_costs(direction * coefficients, highs.row_unit[first + row])
-        try:
-            extremes.append(coefficients @ highs.run().values)
-        except NotOptimal as stop:
-            extremes.append(-direction * np.inf if stop.unbounded else np.nan)
-    highs.change_costs(program.cost, cost_unit)
-    highs.change_column_bounds(pinned, program.column_lower[pinned], program.column_upper[pinned])
-    for row in range(first, first + len(face)):
-        highs.change_row_bounds(row, program.row_lower[row], program.row_upper[row])
-    return extremes
+def _extreme(
+    program: Program, units: Units, solved: Solved, face: SideRows, row: int, direction: int
+) -> float:
+    """The least (direction 1) or greatest (-1) value of a row, with the others on the face."""
+    free, coefficients = np.arange(len(face)) == row, face.matrix[[row]].toarray().ravel()
+    lower, upper = np.where(free, -np.inf, face.lower), np.where(free, np.inf, face.upper)
+    pushed = _with_rows(program, replace(face, lower=lower, upper=upper))
+    units = replace(
+        units, cost=np.median(np.abs(face.matrix[[row]].data)) if coefficients.any() else 1
+    )
+    try:
+        found = solve_program(replace(pushed, cost=direction * coefficients), units, solved.basis())
+    except NotOptimal as stop:
+        return np.nan if stop.ray is None else -direction * np.inf
+    return float(coefficients @ found.vertex.values)
+
+
+def _with_rows(program: Program, rows: SideRows) -> Program:
+    """The program with these bounds on its side rows."""
+    return replace(
+        program,
+        row_lower=np.append(program.row_lower[: -len(rows)], rows.lower),
+        row_upper=np.append(program.row_upper[: -len(rows)], rows.upper),
+    )

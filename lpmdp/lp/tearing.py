@@ -13,8 +13,8 @@ import numpy as np
 from lpmdp.core.checks import Array
 from lpmdp.core.graph import entry_rows, strong_components
 from lpmdp.core.mdp import MDP
+from lpmdp.core.program import Basis, Program, Vertex
 from lpmdp.dp.renumbering import inverse, pairs_in_order
-from lpmdp.lp.highs import Basis, Program, Vertex
 
 
 def torn_states(mdp: MDP, policy: Array) -> Array:

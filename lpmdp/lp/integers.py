@@ -1,0 +1,207 @@
+"""The integer variables of a program's optimum, and a bound on its objective.
+
+HiGHS takes 1e-9 for zero, so a big M lets flow through a switch that is off. Each M is first cut
+down to what its row can need. HiGHS's best point is then solved exactly with its integers fixed,
+and HiGHS's bound is believed only on a program that is well scaled. Otherwise the search goes on
+here, by branching on certified LPs.
+"""
+
+import heapq
+import itertools
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.core import progress
+from lpmdp.core.certificate import ACCURACY, EPSILON
+from lpmdp.core.checks import Array
+from lpmdp.core.graph import entry_rows
+from lpmdp.core.program import Program, least_limit
+from lpmdp.lp.highs import Highs, NotOptimal, Units
+from lpmdp.lp.vertices import solve_program
+
+DEFAULT_GAP = 1e-9
+# Entries within this factor of each other are safe from HiGHS's tolerances.
+_WELL_SCALED = 1e6
+# What those tolerances can then do to its bound, as a share of the objective's terms.
+_DOUBT = 1e-8
+# Nodes times entries: a minute or so.
+_WORK = 3e6
+
+
+@dataclass(frozen=True)
+class Best:
+    """The values of the best point, and a bound under the objective of every point."""
+
+    values: Array
+    objective: float
+    size: float
+    bound: float = -np.inf
+
+
+def search(
+    program: Program, units: Units, reach: Array, gap: float, offset: float, known: Array | None
+) -> Best:
+    """`reach` is the most that each variable can be, and `known` a point to beat.
+
+    Raises:
+        NotOptimal, OutOfTime: no point was found.
+    """
+    best = None if known is None else _completed(program, units, known)
+    tight, bound = _tightened(program, reach), -np.inf
+    try:
+        values, bound = Highs(tight, units).run_integer(gap, offset)
+    except NotOptimal as stop:
+        if stop.conflict is not None and best is None and _is_well_scaled(tight):
+            raise
+    except progress.OutOfTime:
+        pass
+    else:
+        with progress.overtime():
+            found = None if values is None else _completed(program, units, values)
+        best = min(filter(None, (best, found)), key=lambda each: each.objective, default=None)
+    if best is not None and _can_believe(tight, units, best, bound):
+        best = replace(best, bound=min(bound, best.objective) - _DOUBT * best.size)
+    return _branch(tight, units, gap, offset, best)
+
+
+def _branch(program: Program, units: Units, gap: float, offset: float, best: Best | None) -> Best:
+    """Best first. A node is its parent's bound, a tie-break, and the variables' bounds."""
+    assert program.integer is not None
+    floor, order = -np.inf if best is None else best.bound, itertools.count(0, -1)
+    nodes = [(floor, next(order), program.column_lower, program.column_upper)]
+    weights, closed = program.sizes.max(axis=0).toarray().ravel() + np.abs(program.cost), np.inf
+    try:
+        for _ in range(10 + int(_WORK / (program.matrix.nnz + 500))):
+            if not nodes or (best and nodes[0][0] >= _good_enough(best, gap, offset)):
+                break
+            progress.report(f"branching, {len(nodes):,} open nodes")
+            parent, _, lower, upper = nodes[0]
+            node = _relaxed(program, units, lower, upper)
+            heapq.heappop(nodes)
+            if node is None:
+                continue
+            harm = program.integer * np.abs(node.values - node.values.round()) * weights
+            if not harm.any():
+                closed = min(closed, node.bound)
+                best = node if best is None or node.objective < best.objective else best
+                continue
+            column = np.arange(len(harm)) == harm.argmax()
+            below = lower, np.where(column, np.floor(node.values), upper)
+            above = np.where(column, np.ceil(node.values), lower), upper
+            for child in (below, above):
+                heapq.heappush(nodes, (max(parent, node.bound), next(order), *child))
+    except (progress.OutOfTime, NotOptimal) as stop:
+        if best is None or getattr(stop, "ray", None) is not None:
+            raise
+    if best is None:
+        if nodes:
+            raise NotOptimal("No integer point was found. Make the model's big Ms smaller.")
+        raise NotOptimal("No integer point is feasible.", conflict=np.empty(0, dtype=int))
+    bound = min(closed, nodes[0][0] if nodes else np.inf, best.objective)
+    return replace(best, bound=max(bound, floor))
+
+
+def _good_enough(best: Best, gap: float, offset: float) -> float:
+    allowed = gap * abs(best.objective + offset) + 2 * _DOUBT * best.size
+    return best.objective - allowed
+
+
+def _completed(program: Program, units: Units, values: Array) -> Best | None:
+    """The best point that has these integers, if there is one."""
+    assert program.integer is not None
+    lower, upper = (
+        np.where(program.integer, values.round(), each)
+        for each in (program.column_lower, program.column_upper)
+    )
+    with suppress(NotOptimal):
+        found = _relaxed(program, units, lower, upper)
+        return found and replace(found, bound=-np.inf)
+    return None
+
+
+def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best | None:
+    """The LP's optimum between these bounds; None if it is infeasible."""
+    if (lower > upper).any():
+        return None
+    # Left in its row, a big M would count among the terms that set the row's tolerance.
+    is_fixed = program.integer & (lower == upper)
+    fixed = np.where(is_fixed, lower, 0.0)
+    moved, rounding = program.matrix @ fixed, EPSILON * (program.sizes @ np.abs(fixed))
+    matrix = sparse.csc_array(program.matrix @ sparse.diags_array(1.0 * ~is_fixed))
+    matrix.eliminate_zeros()
+    rounding *= np.where(np.bincount(matrix.indices, minlength=len(moved)) > 0, 1, 1e3)
+    node = replace(
+        program,
+        matrix=matrix,
+        row_lower=program.row_lower - moved - rounding,
+        row_upper=program.row_upper - moved + rounding,
+        column_lower=lower,
+        column_upper=upper,
+        integer=None,
+    )
+    try:
+        solved = solve_program(node, units)
+    except NotOptimal as stop:
+        if stop.conflict is None:
+            raise
+        return None
+    objective, found = float(program.cost @ solved.vertex.values), solved.certificate
+    return Best(solved.vertex.values, objective, found.size, objective - found.error_bound)
+
+
+def _tightened(program: Program, reach: Array) -> Program:
+    """The same integer points, with no coefficient larger than its row can be exceeded by."""
+    assert program.integer is not None
+    matrix = sparse.csr_array(program.matrix, copy=True)
+    row, column = entry_rows(matrix), matrix.indices
+    way = np.isinf(program.row_lower) * 1.0 - np.isinf(program.row_upper)
+    limit = np.where(way > 0, program.row_upper, -program.row_lower)
+    entries, upper = way[row] * matrix.data, np.minimum(program.column_upper, reach)
+    worst = np.where(
+        entries > 0, upper[column], np.where(entries < 0, program.column_lower[column], 0)
+    )
+    with np.errstate(invalid="ignore"):
+        most = np.bincount(row, entries * worst, len(way))
+        terms = np.bincount(row, np.abs(entries * worst), len(way)) + np.abs(limit)
+        excess = np.maximum(most - limit, 0) * (1 + ACCURACY) + 8 * EPSILON * terms
+        cut = np.flatnonzero(program.integer[column] & (np.abs(entries) > excess[row]))
+    smaller = np.sign(entries[cut]) * excess[row[cut]]
+    # What stays of the bound is worked out first, so that it keeps its digits.
+    limit = limit - np.bincount(row[cut], entries[cut] * worst[cut], len(way))
+    limit += np.bincount(row[cut], smaller * worst[cut], len(way))
+    matrix.data[cut] = way[row[cut]] * smaller
+    matrix.eliminate_zeros()
+    return replace(
+        program,
+        matrix=matrix.tocsc(),
+        row_lower=np.where(way < 0, -limit, program.row_lower),
+        row_upper=np.where(way > 0, limit, program.row_upper),
+    )
+
+
+def _can_believe(program: Program, units: Units, best: Best, bound: float) -> bool:
+    return (
+        bound <= best.objective + _DOUBT * best.size
+        and np.abs(program.cost).max() <= _WELL_SCALED * best.size
+        and units.cost <= 10 * best.size
+        and _is_well_scaled(program)
+    )
+
+
+def _is_well_scaled(program: Program) -> bool:
+    """Whether no row has an entry far above its bound, or above the entries that it switches."""
+    assert program.integer is not None
+    whole, plain = (
+        (program.sizes @ sparse.diags_array(1.0 * kind)).max(axis=1).toarray().ravel()
+        for kind in (program.integer, ~program.integer)
+    )
+    limits = least_limit(program.row_lower, program.row_upper)
+    if program.flow_rows is not None:
+        limits[program.flow_rows] = 0
+    switched = (plain > 0) & (whole > _WELL_SCALED * plain)
+    return not (
+        switched | ((limits > 0) & (np.maximum(whole, plain) > _WELL_SCALED * limits))
+    ).any()
