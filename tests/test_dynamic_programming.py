@@ -1,10 +1,12 @@
 """The compiled path against dense algebra, and the cross-check against planted faults."""
 
+import itertools
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import QUICK, random_model
 from pytest import approx
@@ -63,6 +65,46 @@ def test_value_iterations_error_bound_holds_when_stopped_early(seed, discount, t
     found = value_iteration.iterate(model.mdp(), model.mdp()._minimised, tolerance)
     error = np.abs(model.sign * found.objective - model.best_by_enumeration()).max()
     assert error <= found.error_bound + 1e-12
+
+
+def wide_model(seed, discount):
+    """Costs of both signs from 1e-9 to 1e12, and probabilities that floats hold exactly."""
+    rng = np.random.default_rng(seed)
+    model = random_model(seed, n_states=2 + seed % 3, discount=discount, successors=1 + seed % 2)
+    for row in model.transitions:
+        if len(targets := np.flatnonzero(row)) == 2:
+            chance = rng.choice([0.5, 0.25, 2.0**-10, 2.0**-20])
+            row[rng.permutation(targets)] = chance, 1 - chance
+    count = len(model.costs)
+    model.costs = rng.integers(-1, 6, count) * rng.choice([1e-9, 1e-9, 1, 1, 1e12], count)
+    return model.mdp()
+
+
+def exact_objective(mdp, pairs, costs):
+    """J in fractions. The gain is (1 - α) J at an α so near 1 that no float can tell."""
+    factor = 1 - Fraction(1, 10**90) if mdp.discount is None else Fraction(mdp.discount)
+    exact, pairs = np.vectorize(Fraction, otypes=[object]), list(pairs)
+    system = np.eye(len(pairs), dtype=int) - factor * exact(mdp.transitions.toarray()[pairs])
+    table = np.column_stack([system, exact(costs[pairs])])
+    for state in range(len(pairs)):
+        row = table[state] / table[state, state]
+        table -= np.outer(table[:, state], row)
+        table[state] = row
+    return table[:, -1] * (1 - factor if mdp.discount is None else 1)
+
+
+@example(1638, None)  # a reward of 5e12 for leaving a cycle that gains 1e-9
+@given(st.integers(0, 2**32), st.sampled_from([0, 0.9, 0.9999, 0.999999, None, None]))
+def test_value_iteration_is_right_in_each_state_whatever_the_others_cost(seed, discount):
+    mdp = wide_model(seed, discount)
+    costs, policies = mdp._minimised, itertools.starmap(range, itertools.pairwise(mdp._offsets))
+    best = np.min([exact_objective(mdp, each, costs) for each in itertools.product(*policies)], 0)
+    found = value_iteration.iterate(mdp, costs)
+    terms = exact_objective(mdp, found.policy, np.abs(costs)) + 1e-40
+    errors = np.abs(list(map(Fraction, found.objective)) - best)
+    assert errors.max() <= found.error_bound + 1e-40
+    assert (errors <= 1e-12 * terms).all()
+    assert (exact_objective(mdp, found.policy, costs) - best <= 1e-9 * terms).all()
 
 
 @pytest.fixture(scope="module", params=[0.1, 0])

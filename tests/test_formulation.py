@@ -326,7 +326,9 @@ def test_export(mdp, tmp_path, suffix, form, name):
     lp, path = lpmdp.formulate(mdp, form=form, constraints=[CAP]), tmp_path / f"model.{suffix}"
     lp.export(path)
     assert name in path.read_text()
-    assert optimum_of(path) == approx(lp.solve().objective, rel=1e-6)
+    # GLPK and CBC read no sense from an MPS file, so a maximum is written negated.
+    sign = -1 if (form, suffix) == ("primal", "mps") else 1
+    assert sign * optimum_of(path) == approx(lp.solve().objective, rel=1e-6)
 
 
 def test_export_keeps_awkward_labels_apart(tmp_path):

@@ -26,8 +26,21 @@ def test_imports_point_up_the_list(layer):
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-def test_value_iteration_shares_no_solver_code():
-    assert set(imported_layers(PACKAGE / "dp" / "value_iteration.py")) == {"core"}
+def test_the_cross_check_shares_no_solver_code():
+    modules, names = ["lpmdp.analysis.agreement"], set()
+    for module in modules:
+        path = PACKAGE.parent / f"{module.replace('.', '/')}.py"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                names.add(node.attr)
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("lpmdp."):
+                names |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
+                if not node.module.startswith("lpmdp.core") and node.module not in modules:
+                    modules.append(node.module)
+    assert {module for module in modules if not module.startswith("lpmdp.analysis.")} == {
+        f"lpmdp.dp.{name}" for name in ("value_iteration", "iterated_chain", "iterated_sums")
+    }
+    assert not names & {"lpmdp.core.graph", "_flow", "_coefficients", "_minimised", "value_of"}
 
 
 def test_public_names():

@@ -222,3 +222,7 @@ def test_bad_requests_are_refused_before_any_allocation(changes, options, messag
         assert tracemalloc.get_traced_memory()[1] < 200_000
     finally:
         tracemalloc.stop()
+
+
+def test_a_solution_prints_on_any_console():
+    assert repr(lpmdp.SupplyChain(**QUICK).solve(method="highs")).isascii()

@@ -151,3 +151,25 @@ def test_labels_that_we_write_stay_text(tmp_path):
     write_tables(found, tmp_path / "out.xlsx")
     cells = openpyxl.load_workbook(tmp_path / "out.xlsx")["states"]["A"][1:]
     assert [(cell.value, cell.data_type) for cell in cells] == [(label, "s") for label in labels]
+
+
+@pytest.mark.parametrize(
+    ("column", "values", "message"),
+    [
+        ("done", [True, False], "plain measure.*end the process"),
+        ("Is Terminal", [1, 0], "plain measure.*end the process"),
+        ("terminated", ["yes", "no"], "ignored.*end the process"),
+        ("duration (h)", [2.5, 1], "plain measure.*take time"),
+        ("holdingTime", [2.5, 1], "plain measure.*take time"),
+    ],
+)
+def test_a_column_that_seems_to_change_the_process(column, values, message):
+    table = pd.DataFrame(
+        {"state": [0, 1], "action": "go", "next_state": [1, 0], "probability": 1, "reward": 1}
+    ).assign(**{column: values}, waiting_time=1, jobs_done=1)
+    with pytest.warns(lpmdp.ModelWarning, match=f"(?i){column[:2]}.*{message}") as caught:
+        lpmdp.from_table(table, discount=0.9)
+    assert len(caught) == 1
+    assert list(lpmdp.from_table(table, discount=0.9, measures="jobs_done").measures) == [
+        "jobs_done"
+    ]

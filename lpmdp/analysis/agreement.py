@@ -1,16 +1,20 @@
-"""`cross_check`: does plain value iteration agree with a solution?"""
+"""`cross_check`: does code that the solvers do not use agree with all that a solution reports?"""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from lpmdp.analysis.achieved import check_policy
+from lpmdp.analysis.claims import Claims
+from lpmdp.analysis.findings import Findings
+from lpmdp.analysis.lagrangian import Lagrangian, charged_costs
+from lpmdp.analysis.prices import check_prices
 from lpmdp.core import checks
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import ModelError
-from lpmdp.core.evaluated import thresholds
 from lpmdp.core.solution import Solution
-from lpmdp.dp import value_iteration
+from lpmdp.dp.iterated_sums import EPSILON
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,11 +23,13 @@ class CrossCheck:
 
     Attributes:
         max_value_difference: the largest difference in J, or in the gain.
-        values_agree: whether every state is within the tolerance.
-        error_bound: value iteration's own proved error.
+        values_agree: whether that of every state is within the tolerance.
+        error_bound: value iteration's own proved error; infinite if it did not run.
         action_mismatches: the states whose action is worse than value iteration's, beyond a tie.
-        reorder_points_agree: whether r(x) is the same, ties aside; None if the model has none.
+        reorder_points_agree: whether r(x) is the same, ties aside; None if none was compared.
         iterations: the steps that value iteration took.
+        disagreements: each thing that disagrees, in words.
+        unchecked: each thing that could not be checked, in words.
     """
 
     max_value_difference: float
@@ -32,109 +38,111 @@ class CrossCheck:
     action_mismatches: pd.DataFrame
     reorder_points_agree: bool | None
     iterations: int
+    disagreements: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
-        return (
-            self.values_agree
-            and self.action_mismatches.empty
-            and self.reorder_points_agree is not False
-        )
+        return not self.disagreements
 
     def __bool__(self) -> bool:
         return self.ok
 
     def __repr__(self) -> str:
         thresholds = {None: "", True: ", r(x) agrees", False: ", r(x) differs"}
-        return (
+        summary = (
             f"value iteration {'agrees' if self.ok else 'DISAGREES'}: values differ by at most "
             f"{self.max_value_difference:.1e}, "
             f"{len(self.action_mismatches)} actions differ{thresholds[self.reorder_points_agree]}"
         )
+        unchecked = (f"not checked: {each}" for each in self.unchecked)
+        return "\n  ".join([summary, *self.disagreements, *unchecked])
 
 
 def cross_check(
     solution: Solution, *, tolerance: float = 1e-8, max_iterations: int = 1_000_000
 ) -> CrossCheck:
-    """Solve the same MDP by plain value iteration, and compare.
+    """Evaluate the policy afresh, solve the MDP again by value iteration, and compare everything.
 
-    `tolerance` is relative to each state's value plus the median one.
-    Under constraints the comparison is on the Lagrangian: the MDP in which each constraint is
-    charged at its shadow price.
+    `tolerance` is relative to the size of each number's own terms. Under constraints, value
+    iteration solves the Lagrangian: the MDP in which each is charged at its shadow price.
 
     Raises:
+        Error: the solution has no policy.
         SolverError: value iteration did not converge in `max_iterations`.
     """
     if not isinstance(solution, Solution):
         raise ModelError(f"cross_check takes a Solution, not a {type(solution).__name__}.")
     tolerance = checks.fraction("tolerance", tolerance)
-    mdp, costs = solution.mdp, solution._dual_array("lagrangian_costs")
-    iterated = value_iteration.iterate(
-        mdp, costs, tolerance / 100, checks.whole("max_iterations", max_iterations)
-    )
-    name = "gain" if mdp.discount is None else "values"
-    claims = [solution._array(f"lagrangian_{name}")]
-    if not solution._rows and np.array_equal(costs, mdp._minimised):
-        claims.append(mdp._sign * solution._array(name))
-    differences, sizes = np.abs(claims - iterated.objective), np.abs(iterated.objective)
-    allowed = tolerance * (sizes + np.median(sizes)) + iterated.error_bound
-    # A gain of zero is a sum of costs that cancel, and has their rounding error.
-    allowed += 1e-13 * np.abs(costs[iterated.policy]).max()
+    max_iterations = checks.whole("max_iterations", max_iterations)
+    # A claim may be infinite or NaN. It then fails its comparison, and needs no warning.
+    with np.errstate(invalid="ignore", over="ignore"):
+        claims = Claims(solution)
+        # The rounding of the probabilities alone moves J by this much.
+        findings = Findings(max(tolerance, 4 * EPSILON * (claims.process.steps + 100)))
+        return _report(claims, findings, max_iterations)
 
-    used = solution._array("occupation" if solution.mixture else "policy") > 0
-    tie = iterated.resolution + 1e-2 * allowed[mdp._pair_state]
-    worse = used & (iterated.losses > tie)
-    if mdp.discount is None:
-        worse &= ~_has_another_bias(solution, iterated, tie)
+
+def _report(claims: Claims, findings: Findings, max_iterations: int) -> CrossCheck:
+    lagrangian = achieved = None
+    if misshapen := claims.misshapen():
+        findings.disagreements.append(f"the arrays do not fit the model: {', '.join(misshapen)}")
+    else:
+        if claims.has_duals and (charged := charged_costs(claims, findings)):
+            lagrangian = Lagrangian(claims, *charged, findings, max_iterations)
+        achieved = check_policy(claims, findings, lagrangian.optimum.chain if lagrangian else None)
+        _check_bounds(claims, findings)
+    difference, agree = (achieved.difference, achieved.values_agree) if achieved else (0.0, True)
+    worse, same_points = np.zeros(claims.mdp.n_pairs, dtype=bool), None
+    if lagrangian:
+        agree &= lagrangian.check_values(findings)
+        difference = np.abs(lagrangian.claimed - lagrangian.optimum.objective).max(
+            initial=difference
+        )
+    if lagrangian and achieved:
+        worse = lagrangian.check_actions(findings, achieved)
+        check_prices(lagrangian, findings, achieved)
+        if achieved.chain:
+            same_points = _thresholds_agree(claims, lagrangian.optimum.policy, worse)
+            findings.require(same_points is not False, "the reorder points differ")
+    else:
+        findings.unchecked.append("optimality" + ("" if claims.has_duals else ", without duals"))
+    is_run = lagrangian is not None or achieved is not None
     return CrossCheck(
-        max_value_difference=float(differences.max()),
-        values_agree=bool((differences <= allowed).all()),
-        error_bound=iterated.error_bound,
-        action_mismatches=_mismatches(solution, iterated, np.flatnonzero(worse)),
-        reorder_points_agree=_thresholds_agree(solution, iterated, worse),
-        iterations=iterated.iterations,
+        max_value_difference=float(difference) if is_run else np.nan,
+        values_agree=agree and is_run,
+        error_bound=lagrangian.optimum.error_bound if lagrangian else np.inf,
+        action_mismatches=_mismatches(claims, lagrangian, np.flatnonzero(worse)),
+        reorder_points_agree=same_points,
+        iterations=lagrangian.optimum.iterations if lagrangian else 0,
+        disagreements=tuple(findings.disagreements),
+        unchecked=tuple(findings.unchecked),
     )
 
 
-def _has_another_bias(solution: Solution, iterated: value_iteration.Iterated, tie: Array) -> Array:
-    """By pair: whether only the choice among equally good recurrent classes speaks against it.
-
-    The optimality equation then has many solutions. A pair passes if it keeps the gain, and the
-    solution's own bias solves that equation and makes the pair optimal.
-    """
-    mdp = solution.mdp
-    bias = solution._array("lagrangian_values") * mdp._step_rate
-    losses = solution._array("lagrangian_costs") + mdp.transitions @ bias
-    losses -= (bias + iterated.objective)[mdp._pair_state]
-    losses[np.isinf(iterated.losses)] = np.inf
-    tie = tie + 1e-9 * np.abs(bias).max()
-    if solution._rows:
-        # A constrained policy may pass through any pair that keeps the gain, to reach its class.
-        losses[np.isfinite(losses) & (solution._array("occupation") == 0)] = 0
-    return (losses <= tie) & (losses >= -tie).all()
+def _check_bounds(claims: Claims, findings: Findings) -> None:
+    findings.require(claims.error_bound >= 0, f"the error bound is {claims.error_bound}")
+    if claims.bounds is None:
+        return
+    lower, upper = claims.bounds
+    is_inside = lower <= claims.solution.objective <= upper
+    findings.require(is_inside, "the bounds leave out the objective")
+    if "lower_values" in claims.arrays:
+        is_below = claims.arrays["lower_values"] <= claims.arrays["values"]
+        findings.require(is_below, "the lower bound is not below the value", claims.state)
+    findings.unchecked.append("the infinite model beyond the box")
 
 
-def _mismatches(
-    solution: Solution, iterated: value_iteration.Iterated, pairs: Array
-) -> pd.DataFrame:
-    mdp = solution.mdp
-    states = mdp._pair_state[pairs]
-    columns = {
-        "action": mdp.actions.take(mdp._pair_action[pairs]),
-        "value_iteration": mdp.actions.take(mdp._pair_action[iterated.policy[states]]),
-        "loss": iterated.losses[pairs],
-    }
-    return pd.DataFrame(columns, index=mdp.states.take(states))
+def _mismatches(claims: Claims, lagrangian: Lagrangian | None, pairs: Array) -> pd.DataFrame:
+    states, best, losses = claims.process.owner[pairs], pairs, np.empty(0)
+    if lagrangian:
+        best, losses = lagrangian.optimum.policy[states], lagrangian.optimum.losses[pairs]
+    columns = {"action": claims.actions(pairs), "value_iteration": claims.actions(best)}
+    return pd.DataFrame(columns | {"loss": losses}, index=claims.mdp.states.take(states))
 
 
-def _thresholds_agree(
-    solution: Solution, iterated: value_iteration.Iterated, worse: Array
-) -> bool | None:
-    mdp = solution.mdp
-    if mdp._threshold is None or solution.mixture:
-        return None
-    ours = solution._array("policy") == 1
-    theirs = np.isin(np.arange(mdp.n_pairs), iterated.policy)
+def _thresholds_agree(claims: Claims, best: Array, worse: Array) -> bool | None:
+    process, ours = claims.process, claims.arrays["policy"] == 1
     # In a tie, value iteration could as well have taken the solution's action.
-    theirs = np.where(mdp._sum_by_state(worse)[mdp._pair_state] > 0, theirs, ours)
-    return thresholds(mdp, ours, *mdp._threshold).equals(thresholds(mdp, theirs, *mdp._threshold))
+    theirs = np.where(process.total(worse)[process.owner] > 0, process.certain(best) == 1, ours)
+    return claims.same_thresholds(ours, theirs)

@@ -3,15 +3,17 @@
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
 import threading
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from lpmdp.core import checks
 from lpmdp.core.errors import Error, ModelError
+from lpmdp.core.interrupts import interrupts_held
 
 CONNECT_SECONDS = 15
 
@@ -41,10 +43,14 @@ def run(
         pool = _dask(scheduler)
     with pool as running:
         futures = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             for number, task in tasks.items():
-                futures[running.submit(job, task)] = number
-            for future in as_completed(futures):
+                future = running.submit(job, task)
+                futures[future] = number
+                future.add_done_callback(finished.put)
+            for _ in tasks:
+                future = _next(finished)
                 yield futures[future], _outcome(future)
         except BrokenExecutor:
             raise Error(
@@ -52,8 +58,17 @@ def run(
                 'if __name__ == "__main__". With an output path, run again to resume.'
             ) from None
         finally:
-            for future in futures:
+            # Our own pools drop all their tasks at once when they close. The last go first, so
+            # that a worker that comes free finds none.
+            for future in reversed(futures) if executor is not None else ():
                 future.cancel()
+
+
+def _next(finished: queue.SimpleQueue[Any]) -> Any:
+    while True:
+        # On Windows, Ctrl-C cannot break into a wait that has no timeout.
+        with suppress(queue.Empty):
+            return finished.get(timeout=0.1)
 
 
 def _outcome(future: Any) -> Any:
@@ -76,8 +91,25 @@ def _local_processes(job: Callable[[Any], Any], count: int) -> Iterator[Executor
         ) from None
     # Forking a process that has threads, as HiGHS and BLAS do, can deadlock.
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(count, context, initializer=_follow_parent) as pool:
-        yield pool
+    with _Workers(count, context, initializer=_follow_parent) as pool:
+        try:
+            yield pool
+        except BaseException:
+            pool.kill()
+            raise
+
+
+class _Workers(ProcessPoolExecutor):
+    def submit(self, *arguments: Any, **keywords: Any) -> Future[Any]:
+        # Interrupted while it starts a worker, the pool would not know of it.
+        with interrupts_held():
+            return super().submit(*arguments, **keywords)
+
+    def kill(self) -> None:
+        """Python has `kill_workers` only from 3.14."""
+        with interrupts_held():
+            for process in list(self._processes.values()):
+                process.kill()
 
 
 def _follow_parent() -> None:

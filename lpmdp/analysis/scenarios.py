@@ -21,6 +21,7 @@ from lpmdp.build.sheets import normalised, read_sheet
 from lpmdp.core import labels, pairs, progress
 from lpmdp.core.errors import Error, ModelError, collected_warnings, unknown
 from lpmdp.core.files import PathLike
+from lpmdp.core.interrupts import interrupts_held
 from lpmdp.core.mdp import MDP
 from lpmdp.core.solution import Solution
 from lpmdp.dp.compiling import many_solves
@@ -90,9 +91,11 @@ def sweep(
         for number, result in stack.enter_context(closing(finished)):
             # A lost worker says nothing about its scenario, so a resumed sweep tries it again.
             lost = isinstance(result, BaseException)
-            results[number] = {"error": f"The worker was lost: {result!r}"} if lost else result
-            if journal and not lost:
-                journal.add(number, result)
+            # Ctrl-C must not leave a row in the table that the journal lacks.
+            with interrupts_held():
+                results[number] = {"error": f"The worker was lost: {result!r}"} if lost else result
+                if journal and not lost:
+                    journal.add(number, result)
             bar.update()
     return _table(rows, results)
 

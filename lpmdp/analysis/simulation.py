@@ -11,13 +11,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from lpmdp.analysis import doubts
 from lpmdp.analysis.policies import pair_probabilities
 from lpmdp.core import checks, progress
 from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError
+from lpmdp.core.errors import ModelError, SolverError, warn
 from lpmdp.core.evaluated import Evaluation
 from lpmdp.core.graph import entry_rows
 from lpmdp.core.mdp import MDP, require_mdp
+from lpmdp.dp.evaluation import PolicyChain
 
 ROULETTE = 1e-3
 # In typical steps.
@@ -48,6 +50,9 @@ class System(Protocol):
     def start(self, rng: np.random.Generator, count: int) -> None: ...
 
     def step(self, rng: np.random.Generator) -> Step: ...
+
+    def known(self) -> doubts.Known:
+        """What the model says of the estimates. It only decides whether to warn."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +101,7 @@ def simulate(
     """Simulate a solution, or a model under a policy.
 
     A supply chain runs untruncated and in continuous time, from its own events. Any other MDP
-    runs from its transition matrix.
+    runs from its transition matrix. A run that is too short for its model gets a ModelWarning.
 
     Args:
         model: a Solution; or an MDP or SupplyChain, with `policy`.
@@ -122,7 +127,7 @@ def simulate(
             f"{MAX_STEPS:,}. Use the average criterion, or a shorter horizon."
         )
     quantile = stdtrit(count - 1, (1 + checks.fraction("confidence", confidence)) / 2)
-    samples, path = _run(system, np.random.default_rng(seed), count, length)
+    samples, batches, path = _run(system, np.random.default_rng(seed), count, length)
     mean, error = samples.mean(axis=1), samples.std(axis=1, ddof=1) / np.sqrt(count)
     estimates = pd.DataFrame(
         {
@@ -133,6 +138,8 @@ def simulate(
         },
         index=["objective", *(f"average({name})" for name in system.measures)],
     )
+    if doubt := doubts.about(estimates, samples, batches, system.known(), length):
+        warn(doubt)
     return Simulation(estimates, path, confidence, count, seed)
 
 
@@ -151,10 +158,12 @@ def _system(model: Any, policy: Any, initial: Any) -> System:
 
 def _run(
     system: System, rng: np.random.Generator, count: int, horizon: float
-) -> tuple[Array, pd.DataFrame]:
+) -> tuple[Array, Array | None, pd.DataFrame]:
+    """Each replication's estimates; the same by stretch of the horizon, if any; and one path."""
     system.start(rng, count)
     sums = np.zeros((1 + len(system.measures), count))
     clock, counted, weight = np.zeros(count), np.zeros(count), np.ones(count)
+    batches = doubts.Batches(len(sums), count, horizon)
     path: list[dict[str, Any]] = []
     taken = 0
     while weight.any():
@@ -175,10 +184,12 @@ def _run(
             sums += warm * step.amounts
             counted += warm * step.duration
             weight *= counted < horizon
+            batches.note(sums, counted)
         clock += step.duration
     if system.discount_rate:
         sums[1:] *= system.discount_rate
-    return sums if system.discount_rate else sums / counted, pd.DataFrame(path)
+        return sums, None, pd.DataFrame(path)
+    return sums / counted, batches.means(), pd.DataFrame(path)
 
 
 class _MatrixSystem:
@@ -189,7 +200,8 @@ class _MatrixSystem:
         self.time_unit = 1 / mdp._step_rate
         self.discount_rate = 0.0 if mdp.discount is None else mdp._step_rate / mdp._steps
         self.amounts = np.array([mdp.costs, *mdp.measures.values()])
-        self.choose = _Sampler(mdp._pair_state, pair_probabilities(mdp, policy))
+        self.chances = pair_probabilities(mdp, policy)
+        self.choose = _Sampler(mdp._pair_state, self.chances)
         self.move = _Sampler(entry_rows(mdp.transitions), mdp.transitions.data)
 
     def start(self, rng: np.random.Generator, count: int) -> None:
@@ -207,6 +219,20 @@ class _MatrixSystem:
         self.taken += 1
         self.states = mdp.transitions.indices[self.move(rng, pairs)]
         return Step(self.amounts[:, pairs], mdp.discount or 0.0, self.time_unit, seen)
+
+    def known(self) -> doubts.Known:
+        mdp = self.mdp
+        try:
+            occupation = PolicyChain(mdp, self.chances).occupation(mdp._initial)
+        except SolverError:
+            return doubts.Known()
+        units = np.full(len(self.amounts), mdp._step_rate / mdp._steps)
+        if mdp.discount is not None:
+            units[0] = 1
+        sizes = np.abs(self.amounts) @ occupation
+        # A measure that is next to nothing, as at a far edge, need not be seen.
+        sizes[1:] += np.abs(self.amounts[1:]).max(axis=1) * mdp._steps
+        return doubts.Known(units * (self.amounts @ occupation), 1e-9 * units * sizes)
 
 
 class _Sampler:

@@ -63,10 +63,18 @@ class Space:
             if base is not None:
                 return base._replace(**given)
             given = tuple(given[name] for name in self.names if name in given)
+        elif len(self.names) == 1 and self._is_bare_tuple(given):
+            given = (given,)
         values = given if isinstance(given, tuple | list) else (given,)
         if len(values) != len(self.names):
             raise ModelError(f"{given!r} is not a state: it needs {', '.join(self.names)}.")
         return self.State._make(values)
+
+    def _is_bare_tuple(self, given: Any) -> bool:
+        """Whether `given` is itself one of the values listed for the only variable."""
+        listed = self.ranks.get(0)
+        is_tuple = isinstance(given, tuple) and not isinstance(given, self.State)
+        return listed is not None and is_tuple and given in listed
 
     def outside(self, state: Any) -> list[int]:
         """The variables that are out of their bounds, or not among their values."""

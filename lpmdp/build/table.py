@@ -1,5 +1,6 @@
 """`from_table`: an MDP from a row for each (state, action, next state)."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from lpmdp.build.sheets import Sheet, normalised, read_sheet
 from lpmdp.build.timing import Timing, assemble
 from lpmdp.core import labels
 from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError
+from lpmdp.core.errors import ModelError, warn
 from lpmdp.core.files import PathLike
 from lpmdp.core.mdp import MDP
 
@@ -52,7 +53,8 @@ def from_table(
         state: the state's columns. Default: each column `v` that has a column `next_v`.
         action: the action's columns. Default: `action`, or those named `action_...`.
         next_state: the next state's columns, in the order of `state`.
-        measures: the columns to keep as measures.
+        measures: the columns to keep as measures. Without it, a column such as `done` or
+            `duration` gets a warning, because it does not change the process.
         initial: a state, or probabilities by state. Default: uniform.
         sheet, decimal, encoding: needed only where the file leaves them in doubt.
     """
@@ -117,6 +119,23 @@ def _is_header(names: list[str]) -> bool:
 
 _KEYWORDS = {"probability", "rate", "cost", "reward", "next_state"}
 
+# Columns that change the process in other packages' tables, with what to do here instead.
+_NOT_MEASURES = {
+    "done|term|terminal|terminated?|terminating|termination|truncated?|truncation|timeout"
+    "|absorbing|absorbed|end|ended|final|finish|finished|last|over|stop|stopped|continue": (
+        "end the process. For that, lead those rows to a state that returns to itself at no cost"
+    ),
+    "duration|time|(holding|hold|residence)time|sojourn|dwell|elapsed|tau|dt|deltat"
+    "|(step|period)length": (
+        "make a step take time. For that, give a column rate in place of probability"
+    ),
+    "discount|discountfactor|discountrate|gamma": "discount anything. For that, pass discount=",
+}
+_QUALIFIERS = (
+    "is|has|was|not|of|in|next|episode|game|state|step|transition|action|flag|mask"
+    "|mean|average|avg|expected|delta|time|sec|seconds|min|minutes|h|hours|days"
+)
+
 
 @dataclass(frozen=True)
 class _Layout:
@@ -175,9 +194,25 @@ class _Layout:
             )
         used = {*states, *following, *actions, weight, cost, lump}
         others = [name for name in names if name not in used and _has_numbers(sheet.cells[name])]
+        if measures is None:
+            for name in names:
+                if name not in used:
+                    _warn_if_misleading(name, is_measure=name in others)
         return cls(
             states, following, actions, weight, amount, cost, lump, existing(measures, others)
         )
+
+
+def _warn_if_misleading(name: str, *, is_measure: bool) -> None:
+    letters = re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name)
+    for words, advice in _NOT_MEASURES.items():
+        if re.fullmatch(f"({_QUALIFIERS})*({words})s?({_QUALIFIERS})*", letters):
+            fate = "treated as a plain measure" if is_measure else "ignored"
+            warn(
+                f"The column {name!r} is {fate}: it does not {advice}. "
+                "To silence this, list the measures in measures=."
+            )
+            return
 
 
 def _has_numbers(column: pd.Series) -> bool:

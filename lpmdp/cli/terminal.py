@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 class Commands(click.Group):
     def invoke(self, context: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
-            # A console that lacks λ or ≤ should still get the numbers.
+            # A console that lacks a letter of a label should still get the numbers.
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
         with collected_warnings() as warnings:

@@ -12,6 +12,7 @@ from lpmdp.core.constraints import Expression, as_expression
 from lpmdp.core.errors import Error, ModelError, unknown
 from lpmdp.core.frozen import FrozenMapping
 from lpmdp.core.mdp import MDP
+from lpmdp.core.text import printable
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -149,7 +150,7 @@ class Evaluation:
         parts = ["\n".join(f"{name:<{width}}  {fact}" for name, fact in facts.items())]
         for name, table in self._tables().items():
             parts.append(f"{name}\n{table.to_string(max_rows=24, min_rows=10)}")
-        return "\n\n".join(parts)
+        return printable("\n\n".join(parts))
 
     def _repr_html_(self) -> str:
         rows = "".join(

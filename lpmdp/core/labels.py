@@ -69,18 +69,24 @@ def position(states: pd.Index, label: Any) -> int:
         if len(label) < states.nlevels:
             raise ModelError(f"Give every state variable: {', '.join(states.names)}.")
         label = tuple(label[name] for name in states.names)
-    if isinstance(label, tuple) and len(label) == 1 and states.nlevels == 1:
-        label = label[0]
-    try:
-        found = states.get_loc(label)
-    except (KeyError, TypeError, IndexError, pd.errors.InvalidIndexError):
-        found = None
-    if not isinstance(found, int | np.integer):
+        label = label if states.nlevels > 1 else label[0]
+    found = _find(states, label)
+    if found is None and isinstance(label, tuple) and len(label) == 1 == states.nlevels:
+        found = _find(states, label[0])
+    if found is None:
         raise ModelError(
             f"{plain(label)!r} is not a state of this model, whose states "
             f"({', '.join(states.names)}) run from {plain(states[0])!r} to {plain(states[-1])!r}."
         )
-    return int(found)
+    return found
+
+
+def _find(states: pd.Index, label: Any) -> int | None:
+    try:
+        found = states.get_loc(label)
+    except (KeyError, TypeError, IndexError, pd.errors.InvalidIndexError):
+        return None
+    return int(found) if isinstance(found, int | np.integer) else None
 
 
 def distribution(states: pd.Index, initial: Any) -> Array:
@@ -94,7 +100,10 @@ def distribution(states: pd.Index, initial: Any) -> Array:
         for label, weight in initial.items():
             weights[position(states, label)] += checks.finite("An initial probability", weight)
     elif isinstance(initial, list | np.ndarray) or (
-        isinstance(initial, tuple) and states.nlevels == 1 and len(initial) == len(states) > 1
+        isinstance(initial, tuple)
+        and states.nlevels == 1
+        and len(initial) == len(states) > 1
+        and _find(states, initial) is None
     ):
         weights = checks.numbers("initial", initial)
         if weights.shape != (len(states),):

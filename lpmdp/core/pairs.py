@@ -150,7 +150,7 @@ def _stochastic(entries: sparse.coo_array, describe: Callable[[int], str]) -> sp
 def _state_index(state_labels: Any, count: int) -> pd.Index:
     if state_labels is None:
         return pd.RangeIndex(count, name=labels.PLAIN_STATE)
-    index = state_labels if isinstance(state_labels, pd.Index) else pd.Index(list(state_labels))
+    index = state_labels if isinstance(state_labels, pd.Index) else _listed(state_labels)
     if len(index) != count or not index.is_unique:
         raise ModelError(f"state_labels must hold {count} distinct labels, one for each state.")
     defaults = [f"state_{k}" for k in range(index.nlevels)] if index.nlevels > 1 else ["state"]
@@ -160,6 +160,13 @@ def _state_index(state_labels: Any, count: int) -> pd.Index:
     if index.nlevels == 1:
         return index.get_level_values(0).rename(names[0])
     return index.set_names(names)
+
+
+def _listed(state_labels: Any) -> pd.Index:
+    """Tuples of one length are the values of state variables. Any other label is kept whole."""
+    given = list(state_labels)
+    lengths = {len(label) if isinstance(label, tuple) else 0 for label in given}
+    return pd.Index(given, tupleize_cols=len(lengths) == 1 and 0 not in lengths)
 
 
 def _state_numbers(states: Any, n_pairs: int, n_states: int) -> Array:

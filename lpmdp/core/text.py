@@ -1,8 +1,9 @@
-"""Reading a text file however it was saved."""
+"""Reading a text file however it was saved, and printing on any console."""
 
 import codecs
 import os
 import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,17 @@ _MARKS = {
 }
 # Another script read as Windows-1252 gives long runs of accents, and UTF-8 gives Ã and a sign.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f\s]{4}|[ÃÂ][\xa1-\xbf]")
+_SPELLED = str.maketrans({"≤": "<=", "≥": ">=", "λ": "lambda", "μ": "mu", "β": "beta"})
+
+
+def printable(text: str) -> str:
+    """The text, with what standard output cannot encode spelled out or escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return text.translate(_SPELLED).encode(encoding, "backslashreplace").decode(encoding)
+    return text
 
 
 @dataclass(frozen=True)

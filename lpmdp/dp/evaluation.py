@@ -77,6 +77,11 @@ class PolicyChain:
             earlier=earlier and earlier._equations,
         )
 
+    @property
+    def classes(self) -> Array:
+        """Under the average criterion: each state's recurrent class, or -1."""
+        return self._equations.classes
+
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
         """The values of a cost by pair. `guess` and `slack` only save time."""
         if isinstance(self._equations, _LongRun):

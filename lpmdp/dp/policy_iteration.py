@@ -30,6 +30,7 @@ MAX_ITERATIONS = 10_000
 # A rough evaluation stops at this fraction of the last improvement.
 ROUGHNESS = 1e-2
 ROUGH_ITERATIONS = 50
+_MOST_LAPS = 4
 
 
 @dataclass(frozen=True)
@@ -156,19 +157,29 @@ class _CompiledImprovement:
 
 
 def _average(mdp: MDP, costs: Array, chain: PolicyChain) -> Optimum:
-    seen = set()
+    """Only rounding leads back to a policy. After that, ties are left as they are."""
+    seen, nudged, laps = set(), costs, 0
     for iteration in range(MAX_ITERATIONS):
         progress.report(f"policy iteration {iteration + 1}, {mdp.n_states:,} states")
-        found = chain.values(costs)
-        seen.add(hash(chain.policy.tobytes()))
-        policy = _improve_long_run(mdp, costs, chain, found)
-        if hash(policy.tobytes()) in seen:
+        found = chain.values(nudged)
+        if (key := hash(chain.policy.tobytes())) in seen:
+            seen, laps = set(), laps + 1
+        seen.add(key)
+        policy = _improve_long_run(mdp, nudged, chain, found, break_ties=not laps)
+        if np.array_equal(policy, chain.policy) or laps > _MOST_LAPS:
             return Optimum(chain, found, costs)
-        chain = PolicyChain(mdp, policy)
+        earlier, chain = chain, PolicyChain(mdp, policy)
+        if laps > 1 and nudged is costs and chain.classes.max() < earlier.classes.max():
+            # A class that is better by less than rounding error is found and given up in turn.
+            assert found.gain_size is not None
+            lost = (earlier.classes >= 0) & (chain.classes < 0)
+            nudged = costs - (4 * bellman.GAIN_NOISE * found.gain_size * lost)[mdp._pair_state]
     raise _not_converged()
 
 
-def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values) -> Array:
+def _improve_long_run(
+    mdp: MDP, costs: Array, chain: PolicyChain, found: Values, *, break_ties: bool
+) -> Array:
     policy = chain.policy
     change = np.where(np.isfinite(costs), bellman.gain_change(mdp, found, policy), np.inf)
     if (change < 0).any():
@@ -182,7 +193,7 @@ def _improve_long_run(mdp: MDP, costs: Array, chain: PolicyChain, found: Values)
         return np.where(switch, best, policy)
     tied = np.isfinite(reduced) & (reduced <= noise)
     tied[policy] = True
-    if tied.sum() == mdp.n_states:
+    if not break_ties or tied.sum() == mdp.n_states:
         return policy
     tied = _best_next_term(mdp, chain, found, tied)
     return np.where(tied[policy], policy, mdp._first(tied))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpmdp.analysis.doubts import Known
 from lpmdp.analysis.simulation import Step
 from lpmdp.core import checks
 from lpmdp.core.checks import Array
@@ -79,6 +80,10 @@ class EventSystem:
         y += chain.order_quantity * delivered - produced
         seen["action"] = "replenish" if placed[0] else "wait"
         return Step(np.vstack([cost, amounts]), np.exp(-beta * duration), duration, seen)
+
+    def known(self) -> Known:
+        # Under any policy, enough orders can come to use up the stock before more arrives.
+        return Known(random=("average(stockout)",))
 
 
 def _advance(phase: Array, ticking: Array, phases: int) -> Array:

@@ -119,7 +119,7 @@ class SupplyChainSolution(Solution):
             "objective": facts.pop("objective"),
             "bounds": proved,
             "split": ", ".join(f"{name} {cost:.7g}" for name, cost in self.cost_split.items()),
-            "box": f"x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}",
+            "box": f"x <= {self.box.max_orders}, y <= {self.box.max_stock}",
         } | facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -132,5 +132,5 @@ class SupplyChainSolution(Solution):
                 if points.index.nlevels > 1
                 else points.to_frame().T
             )
-            tables["reorder points: replenish when y ≤ r(x); -1 is never"] = by_x
+            tables["reorder points: replenish when y <= r(x); -1 is never"] = by_x
         return tables

@@ -77,7 +77,7 @@ def _confirmed_points(trial: Trial) -> pd.Series:
         faults.append(f"r(x) is left out from x = {first_open} on, where the edge may distort it")
     if faults:
         warn(
-            f"The box x ≤ {trial.box.max_orders}, y ≤ {trial.box.max_stock} is small: "
+            f"The box x <= {trial.box.max_orders}, y <= {trial.box.max_stock} is small: "
             f"{', and '.join(faults)}. Enlarge it, or leave out max_orders and max_stock."
         )
     return confirmed

@@ -16,6 +16,7 @@ import pandas as pd
 
 from lpmdp.core.checks import Array
 from lpmdp.core.errors import ModelError
+from lpmdp.core.text import printable
 from lpmdp.inventory.dynamics import Box, States, after_tick, count_states
 from lpmdp.inventory.parameters import Parameters
 from lpmdp.inventory.request import Request
@@ -122,6 +123,17 @@ class Finding(NamedTuple):
     judged: int
 
 
+class _Findings(pd.DataFrame):
+    """A table that prints even where the console has no Greek letters."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return _Findings
+
+    def __repr__(self) -> str:
+        return printable(super().__repr__())
+
+
 def check(chain: Parameters, step: float, max_states: int) -> pd.DataFrame:
     base = Instance.grown(chain, max_states)
     larger = {name: Instance.grown(_raised(chain, name, step), max_states) for name in _VARIED}
@@ -129,7 +141,7 @@ def check(chain: Parameters, step: float, max_states: int) -> pd.DataFrame:
     for name, axis in (("theorem 5", 0), ("theorem 6", 1)):
         findings[name] = slope_finding(far_instance(base, axis, max_states), axis)
     order = sorted(findings, key=lambda name: ("tlio".index(name[0]), name.split(":")[0]))
-    table = pd.DataFrame([findings[name] for name in order], pd.Index(order, name="check"))
+    table = _Findings([findings[name] for name in order], pd.Index(order, name="check"))
     return table[["verdict", "margin", "state", "judged", "claim"]]
 
 

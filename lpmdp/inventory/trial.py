@@ -29,7 +29,7 @@ class Trial:
     """One box, solved by the quickest exact method, with what it proves."""
 
     def __init__(self, request: Request, box: Box, earlier: "Trial | None" = None) -> None:
-        progress.report(f"box x ≤ {box.max_orders}, y ≤ {box.max_stock}")
+        progress.report(f"box x <= {box.max_orders}, y <= {box.max_stock}")
         self.request, self.box, self.dynamics = request, box, Dynamics(request.chain, box)
         mdp, self.conditions = request.model(self.dynamics)
         if earlier is None:
@@ -100,7 +100,7 @@ class Trial:
         priced = [row.name for row in solution._rows if row.shadow_price]
         if solution.mixture or (priced and solution.edge_share > LEANING):
             raise LeansOnEdge(
-                f"In the box x ≤ {self.box.max_orders}, y ≤ {self.box.max_stock}, the optimum "
+                f"In the box x <= {self.box.max_orders}, y <= {self.box.max_stock}, the optimum "
                 f"meets {' and '.join(priced) or 'the bounds'} only by dropping orders or stock at "
                 f"the edge, {solution.edge_share:.2%} of the time. The infinite model cannot do "
                 "that. Relax a bound, or give a larger box."

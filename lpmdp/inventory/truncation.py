@@ -147,9 +147,8 @@ def _is_final(conflicts: list[dict[str, float]], tolerance: float) -> bool:
 
 
 def _in_box(error: InfeasibleError, box: Box) -> InfeasibleError:
-    where = (
-        f"\nThese values are for the largest box tried, x ≤ {box.max_orders}, y ≤ {box.max_stock}."
-    )
+    sides = f"x <= {box.max_orders}, y <= {box.max_stock}"
+    where = f"\nThese values are for the largest box tried, {sides}."
     return InfeasibleError(f"{error}{where}", error.conflict)
 
 

@@ -49,7 +49,9 @@ def save(solution: Solution, path: PathLike) -> None:
     if not isinstance(solution, Solution):
         raise ModelError(f"save takes a Solution, then a path; not a {type(solution).__name__}.")
     mdp = solution.mdp
-    states = mdp.states if mdp.states.nlevels > 1 else pd.MultiIndex.from_arrays([mdp.states])
+    states = mdp.states
+    if not isinstance(states, pd.MultiIndex):
+        states = pd.MultiIndex([states], [np.arange(len(states))], names=states.names)
     arrays = {f"model/{name}": getattr(mdp, f"_{name}") for name in _MODEL_ARRAYS}
     arrays |= {"model/costs": mdp.costs, "model/state_codes": np.array(states.codes)}
     arrays |= {

@@ -4,13 +4,15 @@ Pyomo's own solver interfaces pass a model row by row and cannot pass a basis. I
 compiler drops fixed and unused variables, whose places a basis needs.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, SumExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -18,6 +20,7 @@ from lpmdp.core.checks import Array
 from lpmdp.core.errors import ModelError
 from lpmdp.core.garbage import collector_paused
 from lpmdp.core.program import Program
+from lpmdp.lp import faults
 from lpmdp.lp.pyomo_model import Written
 
 _SUPPORTED = (pyo.Constraint, pyo.Objective, pyo.Block, pyo.Suffix)
@@ -34,49 +37,84 @@ class Compiled:
     rows: list[Any]
     # What was moved out of each row's body into its bounds.
     constants: Array
+    # The primal form's constraints whose bound is infinite. Their multipliers are fixed at 0.
+    lifted: frozenset[str] = frozenset()
 
 
 def compile_model(written: Written) -> Compiled:
     model = written.model
     _refuse_unsupported(model)
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1:
-        raise ModelError(
-            f"The model has {len(objectives)} active objectives and needs one. "
-            "To replace the objective, call model.objective.deactivate() and add yours."
-        )
+    objective = _only_objective(model)
     # Our fixed variables stay as columns, so that the flow equations keep their shape.
     fixed = [variable for variable in written.variables if variable.fixed]
-    try:
-        for variable in fixed:
-            variable.unfix()
-        with collector_paused():
-            terms = _Terms(written.variables)
+    with collector_paused(), faults.pyomo_silenced():
+        lifted = _lifted_multipliers(written)
+        try:
+            for variable in fixed:
+                variable.unfix()
+            terms = _Terms(model, written.variables)
             rows = list(model.component_data_objects(pyo.Constraint, active=True))
             lower, constants, upper = terms.add_rows(rows)
-            offset = terms.add(objectives[0], objectives[0].expr)
-    finally:
-        for variable in fixed:
-            variable.fixed = True
-    matrix = terms.matrix()
-    if not all(np.isfinite(part).all() for part in (matrix.data, constants, offset)):
-        raise ModelError("A coefficient in the model is NaN or infinite.")
-    sign = 1.0 if objectives[0].sense == pyo.minimize else -1.0
+            offset = terms.add(objective, objective.expr)
+        finally:
+            for variable in fixed:
+                variable.fixed = True
+        matrix = terms.matrix()
+        column_lower, column_upper, integer = _column_data(terms.variables)
+        costs = slice(matrix.indptr[-2], None)
+        for multiplier in lifted.values():
+            column = terms.place[id(multiplier)]
+            if not column_lower[column] <= 0 <= column_upper[column]:
+                raise ModelError(f"{multiplier.name} is kept from 0, but its bound is infinite.")
+            column_lower[column] = column_upper[column] = 0
+            matrix.data[costs][matrix.indices[costs] == column] = 0
+        faults.require_finite(
+            matrix, np.append(constants, offset), [*rows, objective], terms.variables
+        )
+        faults.require_room(rows, lower, upper)
+        faults.require_room(terms.variables, column_lower, column_upper, integer)
+    sign = 1.0 if objective.sense == pyo.minimize else -1.0
     program = Program(
         sign * matrix[[-1]].toarray().ravel(),
         matrix[:-1].tocsc(),
         lower - constants,
         upper - constants,
-        *_column_data(terms.variables),
+        column_lower,
+        column_upper,
+        integer,
     )
-    return Compiled(program, sign, sign * offset, terms.variables, rows, constants)
+    return Compiled(
+        program, sign, sign * offset, terms.variables, rows, constants, frozenset(lifted)
+    )
+
+
+def _only_objective(model: pyo.ConcreteModel) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        names = ", ".join(each.name for each in objectives[:10])
+        raise ModelError(
+            f"The model has {len(objectives)} active objectives{names and f' ({names})'} and needs "
+            "one. To replace the objective, call model.objective.deactivate() and add yours."
+        )
+    return objectives[0]
+
+
+def _lifted_multipliers(written: Written) -> dict[str, Any]:
+    lifted = {}
+    for name, operator, bound, multiplier in written.priced_bounds():
+        value = bound(exception=False)
+        if (operator, value) in (("<=", math.inf), (">=", -math.inf)):
+            lifted[name] = multiplier
+        elif value in (math.inf, -math.inf):
+            raise ModelError(f"{bound.name} is {value}, and nothing is {operator} {value}.")
+    return lifted
 
 
 class _Terms:
     """Linear expressions gathered as the rows of a sparse matrix."""
 
-    def __init__(self, variables: list[Any]) -> None:
-        self.variables = list(variables)
+    def __init__(self, model: pyo.ConcreteModel, variables: list[Any]) -> None:
+        self.model, self.variables = model, list(variables)
         self.place = {id(variable): place for place, variable in enumerate(variables)}
         self.coefficients: list[float] = []
         self.columns: list[int] = []
@@ -84,12 +122,40 @@ class _Terms:
 
     def add(self, owner: Any, expression: Any) -> float:
         """Append an expression, and return its constant."""
-        if self._add_plain(expression):
-            return 0.0
+        others = self._add_plain(expression)
+        constant = self._add_general(owner, SumExpression(others)) if others else 0.0
+        self.starts.append(len(self.columns))
+        return constant
+
+    def _add_plain(self, expression: Any) -> list[Any]:
+        """A shortcut for numbers times variables that have a place. Returns the other terms.
+
+        A variable with a place is in the model, and is not fixed.
+        """
+        if type(expression) not in (LinearExpression, SumExpression):
+            return [expression]
+        others = []
+        place_of, coefficients, columns = self.place.get, self.coefficients, self.columns
+        for term in expression.args:
+            coefficient, variable = term.args if type(term) is MonomialTermExpression else (1, term)
+            place = place_of(id(variable))
+            if place is not None and type(coefficient) in native_numeric_types:
+                coefficients.append(coefficient)
+                columns.append(place)
+            else:
+                others += self._add_plain(term) if type(term) is LinearExpression else [term]
+        return others
+
+    def _add_general(self, owner: Any, expression: Any) -> float:
         try:
+            faults.require_own_variables(self.model, owner, expression, self.place)
             terms = generate_standard_repn(expression, quadratic=False)
-        except ValueError as error:
-            raise ModelError(f"Cannot evaluate {owner.name}: {error}") from None
+            self.coefficients += map(float, terms.linear_coefs)
+            constant = float(terms.constant)
+        except ModelError:
+            raise
+        except faults.EVALUATION_ERRORS as error:
+            raise faults.cannot_evaluate(owner, error) from None
         if terms.nonlinear_expr is not None:
             raise ModelError(
                 f"{owner.name} is not linear. Solve the model with a nonlinear solver through "
@@ -100,40 +166,28 @@ class _Terms:
             if place == len(self.variables):
                 self.variables.append(variable)
             self.columns.append(place)
-        self.coefficients += terms.linear_coefs
-        self.starts.append(len(self.columns))
-        return terms.constant
-
-    def _add_plain(self, expression: Any) -> bool:
-        """A shortcut for numbers times variables that have a place, and so are not fixed."""
-        if type(expression) is not LinearExpression:
-            return False
-        coefficients, columns = [], []
-        for term in expression.args:
-            if type(term) is not MonomialTermExpression:
-                return False
-            coefficient, variable = term.args
-            place = self.place.get(id(variable))
-            if place is None or type(coefficient) is not float:
-                return False
-            coefficients.append(coefficient)
-            columns.append(place)
-        self.coefficients += coefficients
-        self.columns += columns
-        self.starts.append(len(self.columns))
-        return True
+        return constant
 
     def add_rows(self, rows: list[Any]) -> tuple[Array, Array, Array]:
         sides: list[float] = []
         for row in rows:
             try:
-                lower, body, upper = row.to_bounded_expression(True)
-            except ValueError as error:
-                raise ModelError(f"Cannot evaluate {row.name}: {error}") from None
-            lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+                lower, body, upper = row.to_bounded_expression()
+                lower = -math.inf if lower is None else self._side(row, lower)
+                upper = math.inf if upper is None else self._side(row, upper)
+            except ModelError:
+                raise
+            except faults.EVALUATION_ERRORS as error:
+                raise faults.cannot_evaluate(row, error) from None
             sides += lower, self.add(row, body), upper
         lowers, constants, uppers = np.array(sides, dtype=float).reshape(-1, 3).T
         return lowers, constants, uppers
+
+    def _side(self, row: Any, bound: Any) -> float:
+        if type(bound) is float:
+            return bound
+        faults.require_own_variables(self.model, row, bound, self.place)
+        return float(pyo.value(bound))
 
     def matrix(self) -> sparse.csr_array:
         places = np.array(self.columns, np.int32), np.array(self.starts, np.int32)
@@ -148,11 +202,14 @@ class _Terms:
 def _column_data(variables: list[Any]) -> tuple[Array, Array, Array]:
     lowers, uppers, integer = [], [], []
     for variable in variables:
-        lower, upper = variable.bounds
+        try:
+            lower, upper = variable.bounds
+        except faults.EVALUATION_ERRORS as error:
+            raise faults.cannot_evaluate(variable, error) from None
         lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
         if variable.fixed:
-            if variable.value is None:
-                raise ModelError(f"{variable.name} is fixed but has no value: call fix(value).")
+            if fault := faults.of_value(variable):
+                raise ModelError(fault)
             lower = upper = variable.value
         lowers.append(lower)
         uppers.append(upper)
@@ -160,7 +217,7 @@ def _column_data(variables: list[Any]) -> tuple[Array, Array, Array]:
         if discrete and not variable.is_integer():
             raise ModelError(f"{variable.name} is neither continuous nor integer.")
         integer.append(discrete and not variable.fixed)
-    return np.array(lowers, dtype=float), np.array(uppers, dtype=float), np.array(integer)
+    return np.array(lowers, dtype=float), np.array(uppers, dtype=float), np.array(integer, bool)
 
 
 def _refuse_unsupported(model: pyo.ConcreteModel) -> None:

@@ -1,9 +1,5 @@
 """An MDP's linear program as a Pyomo model that users edit and solve."""
 
-import importlib
-import re
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +9,7 @@ from lpmdp.core import checks, progress
 from lpmdp.core.certificate import reduced_costs
 from lpmdp.core.constraints import Constraints, Expression, as_expression, listed
 from lpmdp.core.errors import ModelError
-from lpmdp.core.files import PathLike, atomic_path
+from lpmdp.core.files import PathLike
 from lpmdp.core.garbage import collector_paused
 from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.core.program import Basis
@@ -21,6 +17,7 @@ from lpmdp.core.solution import Solution
 from lpmdp.dp.results import warn_of_edge
 from lpmdp.lp import outcomes
 from lpmdp.lp.edits import Edited
+from lpmdp.lp.export import export
 from lpmdp.lp.integers import DEFAULT_GAP
 from lpmdp.lp.matrix import Problem, state_weights
 from lpmdp.lp.pyomo_model import linear, write_model
@@ -47,10 +44,11 @@ def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solu
     # The model is many small objects, and none is garbage until the end.
     with collector_paused():
         formulation = Formulation(mdp, "primal", constraints)
-        solution = outcomes.solve_linear(formulation._edited(), warm_start).solution
+        edited = Edited(formulation._original, "primal", formulation._written)
+        solution = outcomes.solve_linear(edited, warm_start).solution
         # Taken apart, the model is freed at once, and the collector need not search it.
         formulation.model.clear()
-        del formulation
+        del formulation, edited
     return solution
 
 
@@ -80,7 +78,7 @@ class Formulation:
                 'Measures are linear in the occupation measure: use formulate(mdp, form="dual"), '
                 "or pass constraints= to formulate."
             )
-        measure = as_expression(measure)
+        measure, self._written = as_expression(measure), self._written.found_in(self.model)
         return linear(self.mdp._coefficients(measure), self._written.variables) + measure.constant
 
     def solve(
@@ -94,11 +92,12 @@ class Formulation:
             gap: the relative gap at which an integer model may stop.
         """
         gap = checks.non_negative("gap", gap)
+        self._written = self._written.found_in(self.model)
         # Nothing from an earlier solve may outlive a failed or integer one.
-        for name in ("dual", "rc"):
-            self._suffix(name).clear()
+        for suffix in self._suffixes().values():
+            suffix.clear()
         with progress.limited(time_limit):
-            edited = self._edited()
+            edited = Edited(self._original, self.form, self._written)
             if edited.compiled.program.has_integers:
                 outcome = outcomes.solve_integer(edited, warm_start, gap)
             else:
@@ -118,13 +117,14 @@ class Formulation:
         model is searched for a bound, for `time_limit` seconds (by default 30), and refused if
         the search beats it by more than `gap`.
         """
-        edited = self._edited()
+        self._written = self._written.found_in(self.model)
+        edited = Edited(self._original, self.form, self._written)
         compiled = edited.compiled
         known = [variable.value for variable in compiled.variables]
         if all(value is None for value in known):
             raise ModelError("The model's variables have no values: solve it first.")
         # Solvers leave out the variables that appear nowhere.
-        program, suffix = compiled.program, self._suffix("dual")
+        program, suffix = compiled.program, self._suffixes().get("dual", {})
         values = np.array(known, dtype=float)
         absent = np.array([value is None for value in known])
         values[absent] = np.clip(0, program.column_lower, program.column_upper)[absent]
@@ -140,20 +140,12 @@ class Formulation:
 
     def export(self, path: PathLike) -> None:
         """Write the model as it stands to an .lp or .mps file, with readable names."""
-        kind = Path(path).suffix.lower().lstrip(".")
-        if kind not in ("lp", "mps"):
-            raise ModelError(f"Cannot export to {path}: the name must end in .lp or .mps.")
-        importlib.import_module("pyomo.environ")  # registers the writers
-        with atomic_path(path) as scratch:
-            self.model.write(str(scratch), format=kind, io_options={"labeler": _Labeler()})
+        export(self.model, path)
 
-    def _edited(self) -> Edited:
-        return Edited(self._original, self.form, replace(self._written, model=self.model))
-
-    def _suffix(self, name: str) -> Any:
-        """The model's suffix of that name, if it takes a solver's results; else one to discard."""
-        suffix = self.model.component(name)
-        return suffix if isinstance(suffix, pyo.Suffix) and suffix.import_enabled() else _Discard()
+    def _suffixes(self) -> dict[str, Any]:
+        """Those of `dual` and `rc` that the model has, and that take a solver's results."""
+        found = {name: self.model.component(name) for name in ("dual", "rc")}
+        return {k: v for k, v in found.items() if isinstance(v, pyo.Suffix) and v.import_enabled()}
 
     def _load(self, outcome: outcomes.Outcome) -> None:
         compiled, (values, duals, _) = outcome.edited.compiled, outcome.vertex
@@ -161,43 +153,11 @@ class Formulation:
             variable.set_value(value, skip_validation=True)
         if outcome.solution._no_duals:
             return
-        reduced = reduced_costs(compiled.program, duals)[0]
-        for name, owners, numbers in (
-            ("dual", compiled.rows, duals),
-            ("rc", compiled.variables, reduced),
-        ):
-            self._suffix(name).update(
-                zip(owners, (compiled.sign * numbers + 0.0).tolist(), strict=True)
-            )
+        for name, suffix in self._suffixes().items():
+            owners, numbers = compiled.rows, duals
+            if name == "rc":
+                owners, numbers = compiled.variables, reduced_costs(compiled.program, duals)[0]
+            suffix.update(zip(owners, (compiled.sign * numbers + 0.0).tolist(), strict=True))
 
     def __repr__(self) -> str:
         return f"<Formulation: the {self.form} form of {self.mdp!r}>"
-
-
-class _Discard(dict[Any, float]):
-    def update(self, *_: Any) -> None:  # type: ignore[override]
-        pass
-
-
-class _Labeler:
-    """Names that LP and MPS readers accept, kept distinct where cleaning makes two alike."""
-
-    def __init__(self) -> None:
-        self.names: dict[int, str] = {}
-        self.taken: set[str] = set()
-
-    def __call__(self, component: Any) -> str:
-        if id(component) not in self.names:
-            name = component.parent_component().name
-            if component.parent_component().is_indexed():
-                index = component.index()
-                parts = map(str, index if isinstance(index, tuple) else (index,))
-                name += f"({'_'.join(parts)})"
-            for symbol, word in (("<=", "le"), (">=", "ge"), ("==", "eq"), ("-", "m")):
-                name = name.replace(symbol, word)
-            name = re.sub(r"[^A-Za-z0-9_().]", "_", name)[:200]
-            if name in self.taken:
-                name += f"_{len(self.names)}"
-            self.taken.add(name)
-            self.names[id(component)] = name
-        return self.names[id(component)]
