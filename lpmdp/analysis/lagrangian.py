@@ -138,6 +138,7 @@ class Lagrangian:
         tied = self.losses <= findings.tolerance * self.loss_sizes
         for side in (1, -1):
             amounts = np.where(tied, side * self.values[owner], np.inf)
-            if not (self.optimum.chain.objective(amounts) <= allowed).all():
+            chain = self.optimum.chain
+            if not (tied[chain.policy > 0].all() and (chain.objective(amounts) <= allowed).all()):
                 is_level = self.minimise(amounts).objective <= allowed
                 findings.require(is_level, "the Lagrangian's bias is shifted", self.claims.state)

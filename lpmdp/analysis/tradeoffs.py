@@ -15,12 +15,16 @@ from lpmdp.core.checks import Array
 from lpmdp.core.constraints import Expression, as_expression
 from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.dp.compiling import many_solves
+from lpmdp.dp.optimality import certify_policy
 from lpmdp.dp.policy_iteration import optimize
 
 
 class _Corner(NamedTuple):
     level: float  # of the measure, signed so that less is the direction of travel
     cost: float
+    # The size of each one's terms.
+    level_size: float
+    cost_size: float
     policy: Array
     edge_share: float
 
@@ -80,29 +84,32 @@ def _corners(mdp: MDP, amounts: Array, stop: float, tolerance: float) -> list[_C
     def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
         with progress.listening(None), many_solves():
             optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, start)
-        visits = optimum.chain.occupation(mdp._initial)
+            terms = cost_weight * np.abs(costs) + level_weight * np.abs(amounts)
+            certify_policy(optimum, cost_terms=terms).require(quietly=True)
+        visits = optimum.chain.occupation(mdp._initial, (costs, amounts))
         edge = 0.0 if mdp._edge is None else visits[mdp._edge].sum() / mdp._steps
-        return _Corner(
-            float(amounts @ visits), float(costs @ visits), optimum.policy.astype(np.int32), edge
-        )
+        totals = (float(each @ visits) for each in (amounts, costs, abs(amounts), abs(costs)))
+        return _Corner._make((*totals, optimum.policy.astype(np.int32), edge))
 
     found = [best(1, 0, None)]
     pending = [best(0, 1, found[0].policy)]
-    level_noise = tolerance * max(abs(found[0].level), abs(pending[0].level))
     # A tie for the cheapest policy may still hide a lower level at the same cost.
     while pending and (found[-1].level > stop or len(found) == 1):
         progress.report(f"frontier, {len(found)} breakpoints")
         near, far = found[-1], pending[-1]
         saved, paid = near.level - far.level, far.cost - near.cost
-        cost_noise = tolerance * abs(near.cost) + 1e-14 * abs(far.cost)
-        if saved <= level_noise:
+        if saved <= tolerance * max(near.level_size, far.level_size):
             pending.pop()
-        elif paid <= cost_noise:
+        elif paid <= tolerance * max(near.cost_size, far.cost_size):
             found[-1] = pending.pop()
         else:
             new = best(saved, paid, near.policy)
-            depth = saved * (near.cost - new.cost) + paid * (near.level - new.level)
-            if depth > saved * cost_noise + paid * level_noise:
+            # Measured from the nearer end, so that a huge number at the other cannot blur it.
+            end = min(near, far, key=lambda each: saved * each.cost_size + paid * each.level_size)
+            depth = saved * (end.cost - new.cost) + paid * (end.level - new.level)
+            if depth > tolerance * (saved * end.cost_size + paid * end.level_size) and not any(
+                each[:2] == new[:2] for each in (near, far)
+            ):
                 pending.append(new)
                 continue
             if len(found) > 1 and _is_on_line(found[-2], near, far):

@@ -125,6 +125,8 @@ def check(
     "--decimal", type=click.Choice([".", ","]), help="Its decimal mark, if that is in doubt."
 )
 @options.method
+@options.time_limit
+@options.gap
 @click.option("--processes", type=int, help="Run on this many local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @options.as_json
@@ -137,6 +139,8 @@ def sweep(
     scenarios: Path | None,
     decimal: str | None,
     method: str | None,
+    time_limit: float | None,
+    gap: float | None,
     processes: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -148,7 +152,7 @@ def sweep(
 
     if bool(grid) == bool(scenarios):
         raise click.UsageError("Give either --grid or --scenarios.")
-    model = options.read(file, settings, method)
+    model = options.read(file, settings, method=method, time_limit=time_limit, gap=gap)
     chosen: Any = {name: _values(text) for name, text in map(options.split, grid)}
     if len(chosen) < len(grid):
         raise click.UsageError("--grid names a parameter twice: list all its values in one.")

@@ -38,6 +38,10 @@ def ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Any],
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 method = click.option("--method", help="auto, pyomo, highs, policy-iteration or value-iteration.")
+time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Give up after this long."
+)
+gap = click.option("--gap", type=float, help="The relative gap at which an integer model may stop.")
 plot = click.option(
     "--plot", type=FILE, callback=ending_in(*PICTURES), help="Draw to a .png, .pdf or .svg file."
 )
@@ -67,12 +71,13 @@ def value_of(text: str) -> Any:
             return text
 
 
-def read(file: Path, settings: Sequence[str], method: str | None = None) -> "ModelFile":
+def read(file: Path, settings: Sequence[str], **flags: object) -> "ModelFile":
     import_libraries()
     from lpmdp.io.model_file import read_model
 
     changes = {name: value_of(text) for name, text in map(split, settings)}
-    return read_model(file, **changes | ({"method": method} if method else {}))
+    changes |= {name: value for name, value in flags.items() if value is not None}
+    return read_model(file, **changes)
 
 
 def spare_inputs(model: "ModelFile", *outputs: Path | None) -> None:

@@ -23,6 +23,8 @@ CROSS_CHECK_WORK = 5e9
 @click.command()
 @options.model_file
 @options.method
+@options.time_limit
+@options.gap
 @options.as_json
 @click.option(
     "--out",
@@ -40,6 +42,8 @@ def solve(
     file: Path,
     settings: tuple[str, ...],
     method: str | None,
+    time_limit: float | None,
+    gap: float | None,
     as_json: bool,
     out: Path | None,
     save: Path | None,
@@ -47,7 +51,7 @@ def solve(
     cross_check: bool | None,
 ) -> None:
     """Find the optimal policy and its cost."""
-    model = options.read(file, settings, method)
+    model = options.read(file, settings, method=method, time_limit=time_limit, gap=gap)
     from lpmdp.io import results
 
     options.spare_inputs(model, out, save, plot)
@@ -88,6 +92,8 @@ def _cross_check(solution: "Solution", wanted: bool | None) -> tuple[str, dict[s
                 "max_value_difference": report.max_value_difference,
                 "action_mismatches": len(report.action_mismatches),
                 "reorder_points_agree": report.reorder_points_agree,
+                "disagreements": list(report.disagreements),
+                "unchecked": list(report.unchecked),
             }
     return f"skipped, {reason}", {"ok": None, "skipped": reason}
 

@@ -63,13 +63,13 @@ class Certificate:
     def is_sharp(self) -> bool:
         return self.is_accurate and self.strain <= SHARP
 
-    def require(self) -> None:
+    def require(self, *, quietly: bool = False) -> None:
         if not self.passes:
             raise SolverError(
                 f"The best answer found fails its check: {self.fault or 'it has no error bound'}. "
                 "Try another method, or bring the model's largest and smallest numbers closer."
             )
-        if self.size and self.error_bound > 100 * ACCURACY * self.size:
+        if not quietly and self.size and self.error_bound > 100 * ACCURACY * self.size:
             warn(
                 f"The objective is proved only to within {self.error_bound:.2g}: this model "
                 "magnifies rounding errors. Bring its largest and smallest numbers closer."
@@ -118,6 +118,9 @@ def certify(program: Program, point: Vertex, *, skip: int = 0) -> Certificate:
         error = 2 * (gap + (found.strain + 4 * EPSILON) * (size + np.abs(duals) @ row_terms))
     if not skip and (row_floor.any() or column_floor.any()):
         error += ALLOWED * size
+    if not skip and not size:
+        # An objective of zero has no terms to show that it was drowned, but its dual has.
+        size = float(np.abs(duals) @ least_limit(lower, upper))
     return replace(found, error_bound=float(error), gap=gap, size=size)
 
 

@@ -4,6 +4,7 @@ Value iteration and the cross-check use these, and the other solvers do not.
 """
 
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,8 @@ from lpmdp.core.errors import SolverError
 EPSILON = float(np.finfo(float).eps)
 _ALWAYS_FACTORISE_UP_TO = 500
 _REFINEMENTS = 40
+_EXACT_UP_TO = 30
+_fractions = np.vectorize(lambda number: Fraction(float(number)), otypes=[object])
 # Without row exchanges, a state's huge value reaches only the states that lead to it.
 _ON_THE_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -87,10 +90,37 @@ class Sums:
         jumps = sparse.diags_array(1 / moves.leaving) @ moves.chances
         self.matrix = sparse.csr_array(sparse.eye_array(len(moves.owner)) - jumps)
         self.is_narrow = moves.is_narrow
-        self.factors: Any = self._factorised() if self.is_narrow else None
+        self.factors: Any = None
 
     def totals(self, amounts: Array) -> tuple[Array, Array]:
         """From each state, as a leading part and what its rounding left over."""
+        try:
+            return self._totals(amounts)
+        except SolverError:
+            exact = self._in_fractions(amounts, "N")
+            high = exact.astype(float)
+            return high, (exact - _fractions(high)).astype(float)
+
+    def visits(self, start: Array) -> Array:
+        try:
+            return self._visits(start)
+        except SolverError:
+            return self._in_fractions(start, "T").astype(float)
+
+    def _in_fractions(self, right: Array, side: str) -> Array:
+        """For a small chain that ends too rarely for floats."""
+        if len(right) > _EXACT_UP_TO or not np.isfinite(right).all():
+            raise _ill_conditioned()
+        chances = _fractions(self.moves.chances.toarray())
+        matrix = np.diag(chances.sum(axis=1) + _fractions(self.moves.ending)) - chances
+        table = np.column_stack([matrix if side == "N" else matrix.T, _fractions(right)])
+        for state in range(len(right)):
+            row = table[state] / table[state, state]
+            table -= np.outer(table[:, state], row)
+            table[state] = row
+        return table[:, -1]
+
+    def _totals(self, amounts: Array) -> tuple[Array, Array]:
         high = low = np.zeros(len(amounts))
         residual, negligible = amounts, 1e-6 * EPSILON * smallest(amounts)
         for _ in range(_REFINEMENTS):
@@ -107,8 +137,8 @@ class Sums:
                 residual[settled] = 0
         raise _ill_conditioned()
 
-    def visits(self, start: Array) -> Array:
-        """To each state. Inflow and outflow nearly cancel, so they get the widest floats."""
+    def _visits(self, start: Array) -> Array:
+        """Inflow and outflow nearly cancel, so they get the widest floats."""
         into, leaving, rounding = self._flows
         visits, residual = np.zeros(len(start), np.longdouble), start
         negligible = 1e-12 * EPSILON * smallest(start)
@@ -145,6 +175,7 @@ class Sums:
 
     def _roughly(self, right: Array, side: str) -> Array:
         if self.is_narrow:
+            self.factors = self.factors or self._factorised()
             found = self.factors.solve(right, side)
         else:
             found, stalled = self._by_krylov(right, side)

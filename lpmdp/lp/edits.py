@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.core import progress
+from lpmdp.core.certificate import EPSILON
 from lpmdp.core.checks import Array
 from lpmdp.core.graph import end_components, entry_rows
 from lpmdp.core.program import Program, Vertex
@@ -252,15 +253,40 @@ def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) ->
     return replace(original, banned=None if active.all() else ~by_block[0])
 
 
-def has_own_objective(original: Problem, compiled: Compiled) -> bool:
-    """Whether the primal form's objective is as written, apart from the constraints' bounds."""
+def with_multiples_undone(original: Problem, compiled: Compiled, places: RowPlaces) -> Compiled:
+    """The primal form, with each Bellman row that was multiplied through as it was written."""
+    program, active = compiled.program, places.own >= 0
+    rows, written = program.matrix.tocsr(), primal_matrix(original).sorted_indices()
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    for row, place in zip(np.flatnonzero(active), places.own[active], strict=True):
+        now, then = slice(*rows.indptr[place : place + 2]), slice(*written.indptr[row : row + 2])
+        if now.start == now.stop or not np.array_equal(rows.indices[now], written.indices[then]):
+            continue
+        if (factor := rows.data[now.start] / written.data[then.start]) == 1:
+            continue
+        sides = np.sort(np.array([lower[place], upper[place]]) / factor)
+        limits = np.sort(original.sign * np.array([-np.inf, original.costs[row]]))
+        found, expected = np.append(rows.data[now] / factor, sides), written.data[then]
+        if np.allclose(found, np.append(expected, limits), rtol=4 * EPSILON, atol=0):
+            rows.data[now], (lower[place], upper[place]) = expected, limits
+    return replace(
+        compiled, program=replace(program, matrix=rows.tocsc(), row_lower=lower, row_upper=upper)
+    )
+
+
+def has_own_objective(original: Problem, compiled: Compiled, values: Array | None = None) -> bool:
+    """Whether the primal form's objective is as written, apart from the constraints' bounds.
+
+    Given `values`, it may have further terms that come to nothing there.
+    """
     count = original.balance.matrix.shape[1]
     cost = compiled.sign * compiled.program.cost
+    further = cost if values is None else cost * values
     return (
         compiled.sign == -original.sign
         and compiled.offset == 0
         and np.array_equal(cost[:count], original.balance.right_side(original.weights))
-        and not cost[count + len(original.rows) :].any()
+        and not further[count + len(original.rows) :].any()
     )
 
 
@@ -268,7 +294,8 @@ def primal_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> 
     """The primal form, if its only edits are deactivated Bellman rows and new bounds."""
     program, rows = compiled.program, original.rows
     count = original.balance.matrix.shape[1]
-    has_lower, has_upper = np.isfinite(rows.lower), np.isfinite(rows.upper)
+    in_force = np.array([name not in compiled.lifted for name in rows.names], dtype=bool)
+    has_lower, has_upper = np.isfinite(rows.lower) & in_force, np.isfinite(rows.upper) & in_force
     may_rise, may_fall = (has_lower, has_upper)[:: int(original.sign)]
     free = np.full(count, np.inf)
     problem = bellman_problem(original, compiled, places)
@@ -283,6 +310,7 @@ def primal_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> 
         return None
     bounds = compiled.sign * program.cost[count:]
     lower, upper = np.where(has_lower, bounds, -np.inf), np.where(has_upper, bounds, np.inf)
+    bounds[~in_force] = np.where(np.isfinite(rows.upper), np.inf, -np.inf)[~in_force]
     constraints = tuple(
         replace(constraint, bound=bound)
         for constraint, bound in zip(original.constraints, bounds.tolist(), strict=True)

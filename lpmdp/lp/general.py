@@ -52,7 +52,7 @@ def read_result(edited: Edited, solved: Solved) -> Solution:
     )
     if edited.form == "primal" and (intact := _if_still_optimal(edited, solved)):
         own = intact.objective
-        if not edits.has_own_objective(edited.original, compiled):
+        if not edits.has_own_objective(edited.original, compiled, values):
             intact = replace(intact, objective=solution.objective, error_bound=solution.error_bound)
         # None of the rows is on the occupation measure.
         kept = {
@@ -70,7 +70,10 @@ def read_result(edited: Edited, solved: Solved) -> Solution:
 
 def _if_still_optimal(edited: Edited, solved: Solved) -> Solution | None:
     """The MDP's own solution, where the edits have left J at the optimal values."""
-    problem = edits.bellman_problem(edited.original, edited.compiled, edited.places)
+    original, compiled, places = edited.original, edited.compiled, edited.places
+    problem = edits.bellman_problem(original, compiled, places) or edits.bellman_problem(
+        original, edits.with_multiples_undone(original, compiled, places), places
+    )
     if problem is None or len(problem.rows):
         return None
     mdp, costs = problem.mdp, problem.pair_costs()

@@ -25,6 +25,7 @@ from lpmdp.lp.vertices import solve_program
 DEFAULT_GAP = 1e-9
 # Entries within this factor of each other are safe from HiGHS's tolerances.
 _WELL_SCALED = 1e6
+_FAINT = 1e-4
 # What those tolerances can then do to its bound, as a share of the objective's terms.
 _DOUBT = 1e-8
 # Nodes times entries: a minute or so.
@@ -51,10 +52,11 @@ def search(
     """
     best = None if known is None else _completed(program, units, known)
     tight, bound = _tightened(program, reach), -np.inf
+    is_faint = _has_faint_entries(tight)
     try:
         values, bound = Highs(tight, units).run_integer(gap, offset)
     except NotOptimal as stop:
-        if stop.conflict is not None and best is None and _is_well_scaled(tight):
+        if stop.conflict is not None and best is None and _is_well_scaled(tight) and not is_faint:
             raise
     except progress.OutOfTime:
         pass
@@ -62,19 +64,27 @@ def search(
         with progress.overtime():
             found = None if values is None else _completed(program, units, values)
         best = min(filter(None, (best, found)), key=lambda each: each.objective, default=None)
-    if best is not None and _can_believe(tight, units, best, bound):
-        best = replace(best, bound=min(bound, best.objective) - _DOUBT * best.size)
-    return _branch(tight, units, gap, offset, best)
+    if best is None or not _can_believe(tight, units, best, bound):
+        return _branch(tight, units, gap, offset, best, _WORK)
+    if is_faint:
+        # Such entries can make HiGHS cut off the optimum, so a short search tries to refute it.
+        best = _branch(tight, units, gap, offset, best, _WORK / 10)
+        if not _can_believe(tight, units, best, bound):
+            return _branch(tight, units, gap, offset, best, _WORK)
+    best = replace(best, bound=max(best.bound, min(bound, best.objective) - _DOUBT * best.size))
+    return _branch(tight, units, gap, offset, best, _WORK)
 
 
-def _branch(program: Program, units: Units, gap: float, offset: float, best: Best | None) -> Best:
+def _branch(
+    program: Program, units: Units, gap: float, offset: float, best: Best | None, work: float
+) -> Best:
     """Best first. A node is its parent's bound, a tie-break, and the variables' bounds."""
     assert program.integer is not None
     floor, order = -np.inf if best is None else best.bound, itertools.count(0, -1)
     nodes = [(floor, next(order), program.column_lower, program.column_upper)]
     weights, closed = program.sizes.max(axis=0).toarray().ravel() + np.abs(program.cost), np.inf
     try:
-        for _ in range(10 + int(_WORK / (program.matrix.nnz + 500))):
+        for _ in range(10 + int(work / (program.matrix.nnz + 500))):
             if not nodes or (best and nodes[0][0] >= _good_enough(best, gap, offset)):
                 break
             progress.report(f"branching, {len(nodes):,} open nodes")
@@ -189,6 +199,13 @@ def _can_believe(program: Program, units: Units, best: Best, bound: float) -> bo
         and units.cost <= 10 * best.size
         and _is_well_scaled(program)
     )
+
+
+def _has_faint_entries(program: Program) -> bool:
+    """Whether a row has an entry far below its largest, as a rare move or a huge amount gives."""
+    sizes = program.sizes.tocsr()
+    largest = sizes.max(axis=1).toarray().ravel()
+    return bool((sizes.data < _FAINT * largest[entry_rows(sizes)]).any())
 
 
 def _is_well_scaled(program: Program) -> bool:

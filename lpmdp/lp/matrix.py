@@ -159,6 +159,16 @@ class Problem:
         upper = np.where(priced, levels, np.maximum(rows.upper, levels))
         return replace(self, banned=~tied, rows=replace(rows, lower=lower, upper=upper))
 
+    def with_added_settled(self, values: Array) -> "Problem":
+        """The problem on the pairs alone: a row with added variables gets what it has here."""
+        count, rows = self.balance.n_variables, self.rows
+        own, is_held = rows.matrix[:, :count], np.diff(rows.matrix[:, count:].indptr) > 0
+        lower, upper = (
+            np.where(is_held, own @ values[:count], b) for b in (rows.lower, rows.upper)
+        )
+        rows = replace(rows, matrix=own, lower=lower, upper=upper)
+        return replace(self, costs=self.costs[:count], rows=rows, added=Columns())
+
     def side_duals(self, vertex: Vertex) -> Array:
         return vertex.row_duals[len(vertex.row_duals) - len(self.rows) :]
 

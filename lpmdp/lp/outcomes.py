@@ -16,7 +16,7 @@ from lpmdp.lp.driver import explained, solve_problem
 from lpmdp.lp.edits import Edited
 from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.reading import read_policy
-from lpmdp.lp.vertices import Solved, solve_program
+from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 
 NO_INTEGER_DUALS = (
     "The model has integer variables, so it has no duals. Fix them at their values and solve "
@@ -48,6 +48,7 @@ def solve_linear(
         solved = solve_program(edited.program, edited.units, start)
     except NotOptimal as stop:
         raise explained(edited.program, stop) from None
+    solved = with_kinks_counted(edited.program, edited.units, solved)
     return Outcome(general.read_result(edited, solved), edited, solved.vertex, solved.basis)
 
 

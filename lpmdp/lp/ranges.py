@@ -29,6 +29,8 @@ MAX_ROWS = 50
 _SAME_PRICE = 100
 # A row this close to the end of its range, as a share of its terms, stands at a kink.
 _AT_KINK = 1e-11
+# A pair with this share of the occupation is tied, whatever rounding says.
+_VISITED = 1e-7
 
 
 def at_upper(lower: Array, upper: Array, values: Array) -> Array:
@@ -99,7 +101,10 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
     if problem.is_searchable:
         optimum = optimize(mdp, problem.pair_costs(duals), start)
         charged = (np.abs(duals) @ abs(rows.matrix))[: mdp.n_pairs]
+        # The last digit of a price moves the pair that the policy takes, too.
+        charged += charged[optimum.policy][mdp._pair_state]
         tied = optimum.tied_pairs(same_price) | (optimum.reduced_costs <= same_price * charged)
+        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp._steps
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
     if problem.is_searchable and (

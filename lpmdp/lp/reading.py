@@ -199,9 +199,9 @@ def _candidates(
         for elsewhere in _ways_in(problem, vertex, visits, best):
             chain = PolicyChain(mdp, in_proportion(mdp, visits, elsewhere))
             yield chain, chain.occupation(mdp._initial, negligible=negligible)
-    if mdp.discount is None and problem.is_on_pairs:
+    if mdp.discount is None and problem.rows:
         with suppress(Error):
-            mixture = PolicyPool(problem).solve()
+            mixture = PolicyPool(problem.with_added_settled(vertex.values)).solve()
             yield mixture, mixture.occupation
 
 

@@ -1,13 +1,23 @@
 """A certified optimum of any program: HiGHS first, and more work where its answer falls short."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.core.certificate import ALLOWED, Certificate, admissible, certify
+from lpmdp.core.certificate import (
+    ALLOWED,
+    EPSILON,
+    SHARP,
+    Certificate,
+    admissible,
+    certify,
+    reduced_costs,
+)
 from lpmdp.core.checks import Array
 from lpmdp.core.program import Basis, Program, Vertex, least_limit
+from lpmdp.lp.far_limits import without_far_limits
 from lpmdp.lp.highs import Highs, NotOptimal, Units
 from lpmdp.lp.simplex import pivot_on
 
@@ -15,6 +25,8 @@ from lpmdp.lp.simplex import pivot_on
 _ALWAYS_REFINE_UP_TO = 1_000
 # Pivots times entries: some tens of seconds.
 _WORK = 2e7
+# A change, as a share of its terms, that is small but that the simplex method still sees.
+_PROBE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,18 @@ def solve_program(program: Program, units: Units, start: Basis | None = None) ->
 
 
 def run(highs: Highs) -> Solved:
+    program, units = highs.program, highs.units
+    if relaxed := without_far_limits(program, units.value):
+        with suppress(NotOptimal):
+            found = _run(Highs(relaxed.program, units, highs.start))
+            vertex = relaxed.restored(found.vertex)
+            whole = Solved.of(program, vertex, lambda: relaxed.restored_basis(found.basis()))
+            if whole.certificate.strain <= max(found.certificate.strain, SHARP):
+                return whole
+    return _run(highs)
+
+
+def _run(highs: Highs) -> Solved:
     program = highs.program
     try:
         vertex = highs.run()
@@ -61,6 +85,32 @@ def refined(program: Program, units: Units, first: Solved) -> Solved:
         raise
 
 
+def with_kinks_counted(program: Program, units: Units, solved: Solved) -> Solved:
+    """At a kink, the last digit of a bound or a cost is worth the slope beyond the kink.
+
+    The optimum is convex in the bounds and concave in the costs, so what a larger change does to
+    it, in proportion, bounds what rounding can.
+    """
+    if len(program.row_lower) > _ALWAYS_REFINE_UP_TO:
+        return solved
+    values, duals, _ = solved.vertex
+    rows, costs = program.sizes @ np.abs(values), reduced_costs(program, duals)[1]
+    rows *= _PROBE * (1 if program.flow_rows is None else ~program.flow_rows)
+    costs *= _PROBE * (0 if program.flow_columns is None else ~program.flow_columns)
+    inwards = np.isinf(program.row_upper) * 1.0 - np.isinf(program.row_lower)
+    doubt = 0.0
+    for way in (1, -1) if rows.any() or costs.any() else ():
+        step = rows * np.where(inwards == 0, way, inwards)
+        lower, upper = program.row_lower + step, program.row_upper + step
+        moved = replace(program, cost=program.cost + way * costs, row_lower=lower, row_upper=upper)
+        with suppress(NotOptimal):
+            beyond = solve_program(moved, units, solved.basis()).vertex
+            doubt = max(doubt, np.abs(beyond.row_duals) @ rows + np.abs(beyond.values) @ costs)
+    rounding = 8 * EPSILON + 2 * solved.certificate.strain
+    found = solved.certificate & Certificate(error_bound=float(doubt * rounding / _PROBE))
+    return replace(solved, certificate=found)
+
+
 def typical_units(program: Program, rows: Array | slice, columns: Array | slice) -> Units:
     """Units from the middle of these rows' bounds and these columns' costs."""
 
@@ -74,7 +124,7 @@ def typical_units(program: Program, rows: Array | slice, columns: Array | slice)
 def _pivoted(
     program: Program, units: Units, start: Basis | None, near: Vertex | None, work: float
 ) -> Solved:
-    most = 20 + int(work / (program.matrix.nnz + 500))
+    most = 20 + min(int(work / (program.matrix.nnz + 500)), 10 * sum(program.matrix.shape))
     vertex, basis = pivot_on(program, units, start, None if near is None else near.values, most)
     vertex = vertex._replace(pivots=vertex.pivots + (near.pivots if near else 0))
     return Solved.of(program, vertex, lambda: basis)
