@@ -192,3 +192,11 @@ def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     screen += os.read(ours, 4096)
     os.close(ours), os.close(theirs)
     assert b"Interrupted" in screen and b"Traceback" not in screen
+
+
+def test_the_error_bound_and_the_time_limit():
+    assert "error bound" in run("solve", *QUICK_MODEL).stdout
+    assert (
+        0 < run_json("solve", MACHINE_FILE, "--time-limit=1e3", "--gap=1e-6")["error_bound"] < 1e-6
+    )
+    assert "time limit" in run("solve", *QUICK_MODEL, "--time-limit=1e-9", status=1).stderr

@@ -64,9 +64,14 @@ def certify_occupation(mdp: MDP, occupation: Array, amounts: Iterable[Array]) ->
     """Judge each state's balance, as far as it matters to the totals of `amounts`."""
     entering = 0.0 if mdp.discount is None else mdp._initial
     used = np.flatnonzero(occupation)
-    flow, visits = mdp._flow[used], occupation[used]
-    floor = 1e3 * negligible_for((each[used] for each in amounts), visits)
-    missed, terms = np.abs(visits @ flow - entering) - floor, visits @ abs(flow) + entering
+    floor = 1e3 * negligible_for((each[used] for each in amounts), occupation[used])
+    if bellman.is_stiff(mdp):
+        missed, terms = occupation @ mdp._flow - entering, occupation @ abs(mdp._flow) + entering
+    else:
+        inflow = mdp.discount * (occupation @ mdp.transitions) + entering
+        outflow = mdp._sum_by_state(occupation)
+        missed, terms = outflow - inflow, outflow + inflow
+    missed = np.abs(missed) - floor
     total = np.array([mdp._steps])
     return judged(missed, terms, lambda k: f"the visits miss {mdp._describe_state(k)}") & judged(
         np.abs(occupation.sum() - total) - ALLOWED * total,

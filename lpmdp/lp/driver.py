@@ -124,8 +124,8 @@ def scale(problem: Problem, values: Array | None) -> Units:
         # A proposed basis may hold pairs that tie only to 1e-11, and HiGHS should let them be.
         size = max(size, np.abs(values).max()) * 2**7
     # A pair that nearly always stays put is counted in the times that it leaves.
-    leaving = mdp._flow.max(axis=1).toarray().ravel()
-    lingers = (leaving > 0) & (leaving < 2**-6)
+    leaving = np.maximum.reduceat(np.append(mdp._flow.data, 0), mdp._flow.indptr[:-1])
+    lingers = (np.diff(mdp._flow.indptr) > 0) & (leaving < 2**-6)
     leaving[lingers], leaving[~lingers] = power_of_two(leaving[lingers]), 1.0
     stretch = np.append(
         np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))

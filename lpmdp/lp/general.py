@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lpmdp.core.certificate import ALLOWED, EPSILON
+from lpmdp.core.checks import Array
 from lpmdp.core.program import Basis
 from lpmdp.core.solution import Solution
 from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
@@ -55,7 +56,7 @@ def read_result(edited: Edited, solved: Solved) -> Solution:
         if not edits.has_own_objective(edited.original, compiled, values):
             intact = replace(intact, objective=solution.objective, error_bound=solution.error_bound)
         # None of the rows is on the occupation measure.
-        kept = {
+        kept: dict[str, Array] = {
             "row_data": np.empty(0),
             "row_indices": np.empty(0, np.int32),
             "row_indptr": np.zeros(len(rows) + 1, np.int32),

@@ -100,6 +100,8 @@ class Highs:
 
     def _stretched(self) -> Array:
         matrix = self.program.matrix
+        if (self.stretch == 1).all():
+            return matrix.data
         return matrix.data * np.repeat(self.stretch, np.diff(matrix.indptr))
 
     @cached_property
@@ -190,7 +192,8 @@ class Highs:
         if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit):
             raise self._stop(status)
         info, values = self.highs.getInfo(), None
-        if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
+        # A point that misses its tolerances may still have the right integers.
+        if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusNone:
             values = np.array(self.highs.getSolution().col_value) * self.stretch
         return values, info.mip_dual_bound * self.cost_unit - offset
 

@@ -66,7 +66,7 @@ def read(edited: Edited, values: Array, duals: Array | None, gap: float) -> Solu
         return _read_linear(edited, values, duals).solution
     assert program.integer is not None
     for column in np.flatnonzero(program.integer & (np.abs(values - values.round()) > 10 * ROUGH)):
-        raise _stale(f"{program.column_name(column)} is {values[column]:g}, not a whole number")
+        raise _stale(f"{program.column_name(int(column))} is {values[column]:g}, not an integer")
     best = _search(edited, gap, values)
     _require_as_good(edited, values, best.objective, best.size, gap)
     with progress.overtime(), _with_integers_at(edited, values) as fixed:
@@ -79,7 +79,8 @@ def _read_linear(edited: Edited, values: Array, duals: Array | None, gap: float 
         return outcome
     ours = solve_linear(edited, ranges=False)
     cost, optimal = edited.program.cost, ours.vertex.values
-    _require_as_good(edited, values, cost @ optimal, np.abs(cost) @ np.abs(optimal), gap)
+    size = float(np.abs(cost) @ np.abs(optimal))
+    _require_as_good(edited, values, float(cost @ optimal), size, gap)
     # Any optimal duals prove any optimal values. Values that are only near give way to ours.
     return _if_certified(edited, Vertex(values, ours.vertex.row_duals)) or ours
 
