@@ -8,7 +8,8 @@ import pytest
 import lpmdp
 
 PACKAGE = Path(lpmdp.__file__).parent
-LAYERS = ["core", "dp", "lp", "methods", "build", "analysis", "inventory", "io", "plot", "cli"]
+ORDER = "errors support numerics mdp results dp lp solving modelling analysis inventory io plot cli"
+LAYERS = ORDER.split()
 
 
 def imported_layers(path):
@@ -21,26 +22,21 @@ def imported_layers(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_up_the_list(layer):
-    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     used = {name for path in files for name in imported_layers(path)}
-    assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert files and used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_the_cross_check_shares_no_solver_code():
-    modules, names = ["lpmdp.analysis.agreement"], set()
-    for module in modules:
-        path = PACKAGE.parent / f"{module.replace('.', '/')}.py"
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Attribute):
-                names.add(node.attr)
-            elif isinstance(node, ast.ImportFrom) and node.module.startswith("lpmdp."):
-                names |= {node.module, *(f"{node.module}.{each.name}" for each in node.names)}
-                if not node.module.startswith("lpmdp.core") and node.module not in modules:
-                    modules.append(node.module)
-    assert {module for module in modules if not module.startswith("lpmdp.analysis.")} == {
-        f"lpmdp.dp.{name}" for name in ("value_iteration", "iterated_chain", "iterated_sums")
-    }
-    assert not names & {"lpmdp.core.graph", "_flow", "_coefficients", "_minimised", "value_of"}
+    files = [*PACKAGE.glob("analysis/crosscheck/*.py"), *PACKAGE.glob("dp/iterated/*.py")]
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    allowed = """errors support analysis.crosscheck dp.iterated mdp.arrays mdp.constraints mdp.model
+        numerics.precision results.evaluation results.parts results.solution"""
+    ours = {module.removeprefix("lpmdp.") for module in modules if module.startswith("lpmdp.")}
+    assert [module for module in ours if not module.startswith(tuple(allowed.split()))] == []
+    attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert not attributes & {"flow", "coefficients", "minimised", "value_of", "optimize", "weight"}
 
 
 def test_public_names():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpmdp.core.checks import Array
+from lpmdp.support.checks import Array
 
 BATCHES = 20
 # The chance that a sound estimate strays as far from the exact value as we call impossible.

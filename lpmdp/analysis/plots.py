@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lpmdp.analysis.simulation import Simulation
-from lpmdp.core.errors import ModelError, unknown
-from lpmdp.core.evaluated import Evaluation
-from lpmdp.core.solution import Solution
+from lpmdp.errors import ModelError, unknown
+from lpmdp.results.evaluation import Evaluation
+from lpmdp.results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

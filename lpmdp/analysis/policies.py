@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpmdp.core import checks, labels
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError, unknown
-from lpmdp.core.evaluated import Evaluation
-from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.dp.evaluation import PolicyChain
-from lpmdp.dp.results import value_arrays
+from lpmdp.dp.solutions import value_arrays
+from lpmdp.errors import ModelError, unknown
+from lpmdp.mdp import labels
+from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.results.evaluation import Evaluation
+from lpmdp.support import checks
+from lpmdp.support.checks import Array
 
 
 def evaluate(mdp: MDP, policy: Any, *, initial: Any = None) -> Evaluation:

@@ -13,13 +13,13 @@ import pandas as pd
 
 from lpmdp.analysis import doubts
 from lpmdp.analysis.policies import pair_probabilities
-from lpmdp.core import checks, progress
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError, SolverError, warn
-from lpmdp.core.evaluated import Evaluation
-from lpmdp.core.graph import entry_rows
-from lpmdp.core.mdp import MDP, require_mdp
 from lpmdp.dp.evaluation import PolicyChain
+from lpmdp.errors import ModelError, SolverError, warn
+from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.numerics.graph import entry_rows
+from lpmdp.results.evaluation import Evaluation
+from lpmdp.support import checks, progress
+from lpmdp.support.checks import Array
 
 ROULETTE = 1e-3
 # In typical steps.

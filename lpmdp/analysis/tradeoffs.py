@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lpmdp.core import checks, progress
-from lpmdp.core.checks import Array
-from lpmdp.core.constraints import Expression, as_expression
-from lpmdp.core.mdp import MDP, require_mdp
-from lpmdp.dp.compiling import many_solves
-from lpmdp.dp.optimality import certify_policy
 from lpmdp.dp.policy_iteration import optimize
+from lpmdp.mdp.constraints import Expression, as_expression
+from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.numerics.compiling import many_solves
+from lpmdp.results.optimality import certify_policy
+from lpmdp.support import checks, progress
+from lpmdp.support.checks import Array
 
 
 class _Corner(NamedTuple):

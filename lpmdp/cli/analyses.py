@@ -10,7 +10,7 @@ import click
 import lpmdp
 from lpmdp.cli import options
 from lpmdp.cli.terminal import CHECK_FAILED, watched
-from lpmdp.core.errors import warn
+from lpmdp.errors import warn
 
 MAX_RANGE = 1_000_000
 # A frontier point with more occupation than this on the edge depends on the box.
@@ -18,8 +18,8 @@ EDGE_SHARE = 1e-6
 
 
 def _show(table: Any, as_json: bool, out: Path | None = None) -> None:
-    from lpmdp.core.spreadsheets import write_table
     from lpmdp.io import results
+    from lpmdp.support.spreadsheets import write_table
 
     if as_json:
         click.echo(results.as_json(results.records(table)))
@@ -48,7 +48,7 @@ def frontier(
     plot: Path | None,
 ) -> None:
     """Trade the objective against MEASURE, such as stockout or "total(setups)"."""
-    from lpmdp.core.formulas import parse_expression
+    from lpmdp.mdp.formulas import parse_expression
 
     model, expression = options.read(file, settings), parse_expression(measure)
     options.spare_inputs(model, out)
@@ -79,7 +79,7 @@ def check(
 ) -> None:
     """Repeat the paper's sensitivity analysis on a supply chain."""
     from lpmdp.io import results
-    from lpmdp.methods import QUICKEST
+    from lpmdp.solving import QUICKEST
 
     model = options.read(file, settings)
     chain = model.model
@@ -148,7 +148,7 @@ def sweep(
     plot: Path | None,
 ) -> None:
     """Solve many scenarios. With --out, the same command resumes where it stopped."""
-    from lpmdp.analysis.scenarios import read_scenarios
+    from lpmdp.analysis.sweeps.scenarios import read_scenarios
 
     if bool(grid) == bool(scenarios):
         raise click.UsageError("Give either --grid or --scenarios.")
@@ -216,8 +216,8 @@ def simulate(
     **design: Any,
 ) -> None:
     """Simulate the optimal policy, and compare with the solver's cost."""
-    from lpmdp.core.spreadsheets import write_table
     from lpmdp.io import results
+    from lpmdp.support.spreadsheets import write_table
 
     model = options.read(file, settings)
     options.spare_inputs(model, out)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lpmdp.cli.startup import import_libraries
-from lpmdp.core.errors import ModelError
+from lpmdp.errors import ModelError
 
 if TYPE_CHECKING:
     from lpmdp.io.model_file import ModelFile
@@ -92,7 +92,7 @@ def draw(path: Path, panels: Sequence[Callable[..., Any]]) -> None:
     from matplotlib.figure import Figure
 
     from lpmdp.cli.terminal import watched
-    from lpmdp.core.files import atomic_path
+    from lpmdp.support.files import atomic_path
 
     figure = Figure(figsize=(5.5 * len(panels), 4.4), layout="constrained")
     axes = figure.subplots(1, len(panels), squeeze=False)[0]

@@ -10,10 +10,10 @@ import click
 import lpmdp
 from lpmdp.cli import options
 from lpmdp.cli.terminal import CHECK_FAILED, watched
-from lpmdp.core.files import atomic_path
+from lpmdp.support.files import atomic_path
 
 if TYPE_CHECKING:
-    from lpmdp.core.solution import Solution
+    from lpmdp.results.solution import Solution
 
 CROSS_CHECK_UP_TO = 200_000
 # Value iteration gets this many transitions to process: some tens of seconds.

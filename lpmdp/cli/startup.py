@@ -4,21 +4,13 @@ import gc
 import importlib
 import sys
 
-from lpmdp.core.garbage import collector_paused
+from lpmdp.support.garbage import collector_paused
 
 
 def import_libraries() -> None:
-    """Import what every command needs, in about two thirds of the usual time."""
-    if "pyomo" in sys.modules:
-        return
-    # Modules live as long as the process, so looking for garbage among them is wasted.
-    with collector_paused():
-        importlib.import_module("lpmdp.io.model_file")
-        # On finding SciPy loaded, Pyomo imports scipy.stats, which takes longer than a small
-        # solve. Without SciPy in sight, it waits until it needs it.
-        scipy = sys.modules.pop("scipy")
-        try:
-            importlib.import_module("pyomo.common.dependencies")
-        finally:
-            sys.modules["scipy"] = scipy
-        gc.freeze()
+    """Modules live as long as the process, so looking for garbage among them is wasted."""
+    if "pyomo" not in sys.modules:
+        with collector_paused():
+            importlib.import_module("lpmdp.io.model_file")
+            importlib.import_module("pyomo.core")
+            gc.freeze()

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import click
 
-from lpmdp.core import progress
-from lpmdp.core.errors import Error, collected_warnings
+from lpmdp.errors import Error, collected_warnings
+from lpmdp.support import progress
 
 # Exit statuses besides 0, 1 (an error) and 2 (wrong usage).
 CHECK_FAILED = 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lpmdp.core.checks import Array
-from lpmdp.core.mdp import MDP
 from lpmdp.dp.evaluation import Values
+from lpmdp.mdp.model import MDP
+from lpmdp.support.checks import Array
 
 # Policy iteration changes an action only for a relative gain above this: less is rounding error.
 NOISE = 1e-14

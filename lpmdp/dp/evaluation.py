@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lpmdp.core.certificate import RAREST, negligible_visits
-from lpmdp.core.checks import Array
-from lpmdp.core.graph import entry_rows, recurrent_classes
-from lpmdp.core.mdp import MDP
-from lpmdp.dp.linear import LinearSystem
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.graph import entry_rows, recurrent_classes
+from lpmdp.numerics.linear import LinearSystem
+from lpmdp.numerics.precision import RAREST, negligible_for
+from lpmdp.support.checks import Array
 
 
 class Values(NamedTuple):
@@ -43,14 +43,6 @@ def in_proportion(mdp: MDP, visits: Array, elsewhere: Array) -> Array:
     """The policy that has these visits by pair, and is `elsewhere` in states that have none."""
     by_state = mdp._sum_by_state(visits)[mdp._pair_state]
     return np.divide(visits, by_state, out=elsewhere.copy(), where=by_state > 0)
-
-
-def negligible_for(amounts: Iterable[Array], visits: Array, most: float = np.inf) -> float:
-    """So few visits, and at `most`, that they matter to the total of none of these amounts."""
-    sizes = [(each @ visits, each.max()) for each in map(np.abs, amounts)]
-    # A total that seems to be zero may be too small to have been seen yet.
-    unseen = any(largest and not terms for terms, largest in sizes)
-    return RAREST if unseen else min(negligible_visits(*zip(*sizes, strict=True)), most)
 
 
 class PolicyChain:

@@ -16,15 +16,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lpmdp.core import progress
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import SolverError
-from lpmdp.core.mdp import MDP
 from lpmdp.dp import bellman
-from lpmdp.dp.compiling import arrays_of, read_only, worth_compiling
 from lpmdp.dp.evaluation import PolicyChain, Values
-from lpmdp.dp.linear import IN_ORDER
 from lpmdp.dp.renumbering import Renumbered
+from lpmdp.errors import SolverError
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.compiling import arrays_of, read_only, worth_compiling
+from lpmdp.numerics.linear import IN_ORDER
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
 
 MAX_ITERATIONS = 10_000
 # A rough evaluation stops at this fraction of the last improvement.
@@ -144,7 +144,7 @@ class _CompiledImprovement:
         self.values: Array | None = None
 
     def __call__(self, found: Values, policy: Array) -> tuple[Array, float]:
-        from lpmdp.dp import kernels
+        from lpmdp.numerics import kernels
 
         mdp, values, policy = self.mdp, found.values, policy.astype(np.int64)
         # The last term covers rounding.

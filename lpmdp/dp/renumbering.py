@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpmdp.core.checks import Array
-from lpmdp.core.mdp import MDP
 from lpmdp.dp.evaluation import PolicyChain
-from lpmdp.dp.linear import IN_ORDER
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.linear import IN_ORDER
+from lpmdp.support.checks import Array
 
 
 def inverse(order: Array) -> Array:

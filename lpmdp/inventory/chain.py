@@ -7,20 +7,20 @@ from typing import Any, Self
 
 import pandas as pd
 
-from lpmdp.core import checks, progress
-from lpmdp.core.constraints import Constraints, listed
-from lpmdp.core.errors import ModelError, unknown, warn
-from lpmdp.core.mdp import MDP, MeasureDefinition
-from lpmdp.inventory import design, heuristics, theorems
+from lpmdp.errors import ModelError, unknown, warn
+from lpmdp.inventory.boxes.growth import grow
+from lpmdp.inventory.boxes.request import LAST_X, TOLERANCE, Request, initial_states
+from lpmdp.inventory.boxes.solving import solve_chain
+from lpmdp.inventory.boxes.starts import with_start
 from lpmdp.inventory.dynamics import Box, Dynamics, checked_box
 from lpmdp.inventory.events import EventSystem
 from lpmdp.inventory.parameters import Parameters
-from lpmdp.inventory.request import LAST_X, TOLERANCE, Request, initial_states
 from lpmdp.inventory.result import SupplyChainSolution
-from lpmdp.inventory.solving import solve_chain
-from lpmdp.inventory.starts import with_start
-from lpmdp.inventory.truncation import grow
-from lpmdp.methods import check_options
+from lpmdp.inventory.studies import design, heuristics, theorems
+from lpmdp.mdp.constraints import Constraints, listed
+from lpmdp.mdp.model import MDP, MeasureDefinition
+from lpmdp.solving import check_options
+from lpmdp.support import checks, progress
 
 
 @dataclass(frozen=True, kw_only=True, init=False)

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lpmdp.core import checks
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError
-from lpmdp.core.mdp import MDP
-from lpmdp.core.pairs import compact
+from lpmdp.errors import ModelError
 from lpmdp.inventory.parameters import STATE_NAMES, Parameters
+from lpmdp.mdp.model import MDP
+from lpmdp.mdp.pairs import compact
+from lpmdp.support import checks
+from lpmdp.support.checks import Array
 
 ACTIONS = ("wait", "replenish")
 

@@ -14,12 +14,12 @@ import pandas as pd
 
 from lpmdp.analysis.doubts import Known
 from lpmdp.analysis.simulation import Step
-from lpmdp.core import checks
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import ModelError, unknown
-from lpmdp.core.evaluated import Evaluation
+from lpmdp.errors import ModelError, unknown
+from lpmdp.inventory.boxes.request import initial_states
 from lpmdp.inventory.parameters import STATE_NAMES, Parameters
-from lpmdp.inventory.request import initial_states
+from lpmdp.results.evaluation import Evaluation
+from lpmdp.support import checks
+from lpmdp.support.checks import Array
 
 
 class EventSystem:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from itertools import compress
 
-from lpmdp.core import checks
-from lpmdp.core.errors import ModelError
+from lpmdp.errors import ModelError
+from lpmdp.support import checks
 
 STATE_NAMES = ("x", "y", "n", "transport_phase", "arrival_phase", "production_phase")
 

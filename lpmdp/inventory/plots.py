@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lpmdp.analysis.plots import Axes, axes, literal, nested_style, whole_ticks
-from lpmdp.core.errors import ModelError
+from lpmdp.errors import ModelError
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.inventory.result import SupplyChainSolution
-from lpmdp.inventory.theorems import Instance, far_instance
-from lpmdp.methods import QUICKEST
+from lpmdp.inventory.studies.theorems import Instance, far_instance
+from lpmdp.solving import QUICKEST
 
 _X_LABEL = "open customer orders, x"
 

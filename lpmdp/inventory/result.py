@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpmdp.core.constraints import average, total
-from lpmdp.core.errors import ModelError
-from lpmdp.core.solution import Solution
-from lpmdp.inventory import sensitivity
+from lpmdp.errors import ModelError
+from lpmdp.inventory.boxes.trial import reorder_points
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.parameters import Parameters
-from lpmdp.inventory.stability import stability
-from lpmdp.inventory.trial import reorder_points
+from lpmdp.inventory.studies import sensitivity
+from lpmdp.inventory.studies.stability import stability
+from lpmdp.mdp.constraints import average, total
+from lpmdp.results.solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,18 +8,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from lpmdp.build.sheets import EXCEL_SUFFIXES, normalised
-from lpmdp.core.constraints import Constraint
-from lpmdp.core.errors import ModelError, unknown
-from lpmdp.core.files import PathLike
-from lpmdp.core.formulas import parse_constraint
-from lpmdp.core.mdp import MDP
-from lpmdp.core.solution import Solution
-from lpmdp.core.text import Loaded, read_bytes, read_text
+from lpmdp.errors import ModelError, unknown
+from lpmdp.inventory.boxes.request import initial_states
 from lpmdp.inventory.chain import SupplyChain
-from lpmdp.inventory.request import initial_states
 from lpmdp.io import schema
-from lpmdp.methods import QUICKEST, solve
+from lpmdp.mdp.constraints import Constraint
+from lpmdp.mdp.formulas import parse_constraint
+from lpmdp.mdp.model import MDP
+from lpmdp.results.solution import Solution
+from lpmdp.solving import QUICKEST, solve
+from lpmdp.support.files import PathLike
+from lpmdp.support.sheets import EXCEL_SUFFIXES, normalised
+from lpmdp.support.text import Loaded, read_bytes, read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".ods", *EXCEL_SUFFIXES)
 
@@ -49,7 +49,7 @@ class ModelFile:
         settings = self._settings
         if settings.table is None:
             return SupplyChain(**settings.supply_chain)
-        from lpmdp.build.table import from_table
+        from lpmdp.modelling.table import from_table
 
         options = settings.table.model_dump(exclude_none=True)
         source = Loaded(self._table_path(), self._table or b"")

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from lpmdp.core.files import PathLike
-from lpmdp.core.labels import plain
-from lpmdp.core.solution import Solution
-from lpmdp.core.spreadsheets import write_csv, write_excel
 from lpmdp.inventory.result import SupplyChainSolution
+from lpmdp.mdp.labels import plain
+from lpmdp.results.solution import Solution
+from lpmdp.support.files import PathLike
+from lpmdp.support.spreadsheets import write_csv, write_excel
 
 # A larger model's policy goes to --out, not to the JSON.
 JSON_POLICY_UP_TO = 10_000

@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lpmdp.core import labels
-from lpmdp.core.checks import Array
-from lpmdp.core.constraints import Constraint, Expression, Term
-from lpmdp.core.errors import ModelError
-from lpmdp.core.files import PathLike, atomic_path
-from lpmdp.core.mdp import MDP
-from lpmdp.core.solution import Row, Solution
-from lpmdp.core.text import read_bytes
+from lpmdp.errors import ModelError
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.result import SupplyChainSolution
+from lpmdp.mdp import labels
+from lpmdp.mdp.constraints import Constraint, Expression, Term
+from lpmdp.mdp.model import MDP
+from lpmdp.results.solution import Row, Solution
+from lpmdp.support.checks import Array
+from lpmdp.support.files import PathLike, atomic_path
+from lpmdp.support.text import read_bytes
 
 FORMAT = "lpmdp-solution"
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from lpmdp.core.errors import ModelError, unknown
+from lpmdp.errors import ModelError, unknown
 from lpmdp.inventory.parameters import Parameters
 
 FORMAT_VERSION = 1

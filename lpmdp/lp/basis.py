@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import SolverError
-from lpmdp.core.graph import recurrent_classes
-from lpmdp.core.program import Basis, Vertex
 from lpmdp.dp.evaluation import PolicyChain, busiest_states, in_proportion, probabilities
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
+from lpmdp.errors import SolverError
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.matrix import Problem
+from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.program import Basis, Vertex
+from lpmdp.support.checks import Array
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,17 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lpmdp.core import progress
-from lpmdp.core.certificate import EPSILON, admissible
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import InfeasibleError, SolverError
-from lpmdp.core.program import Program, Vertex, least_limit
 from lpmdp.dp.evaluation import PolicyChain
 from lpmdp.dp.policy_iteration import Optimum, optimize
+from lpmdp.errors import InfeasibleError, SolverError
 from lpmdp.lp import vertices
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.numerics.program import Program, Vertex, least_limit
+from lpmdp.results.certificate import admissible
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
 
 MAX_ROUNDS = 2_000
 # As a share of the terms of a row, or of the objective.

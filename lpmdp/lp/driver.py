@@ -6,12 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import Error, InfeasibleError, SolverError
-from lpmdp.core.program import Basis, Program, Vertex
-from lpmdp.core.solution import Solution
 from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import Optimum
+from lpmdp.errors import Error, InfeasibleError, SolverError
 from lpmdp.lp import vertices
 from lpmdp.lp.basis import Proposal, propose
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
@@ -20,6 +17,9 @@ from lpmdp.lp.ranges import with_ranges
 from lpmdp.lp.reading import Reading, read_policy
 from lpmdp.lp.tearing import Torn, torn_states
 from lpmdp.lp.vertices import Solved
+from lpmdp.numerics.program import Basis, Program, Vertex
+from lpmdp.results.solution import Solution
+from lpmdp.support.checks import Array
 
 # The sizes that values and visits are scaled to: far above HiGHS's tolerance, with their
 # rounding error still below it.

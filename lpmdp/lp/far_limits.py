@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.core.checks import Array
-from lpmdp.core.graph import entry_rows
-from lpmdp.core.program import Basis, Program, Vertex
+from lpmdp.numerics.graph import entry_rows
+from lpmdp.numerics.program import Basis, Program, Vertex
+from lpmdp.support.checks import Array
 
 # In units of a typical value.
 _FAR = 1e8

@@ -12,11 +12,11 @@ from typing import Any
 import highspy
 import numpy as np
 
-from lpmdp.core import progress
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import SolverError
-from lpmdp.core.interrupts import interrupts_held
-from lpmdp.core.program import Basis, Program, Vertex, least_limit
+from lpmdp.errors import SolverError
+from lpmdp.numerics.program import Basis, Program, Vertex, least_limit
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
+from lpmdp.support.interrupts import interrupts_held
 
 TOLERANCE = 1e-9
 

@@ -14,13 +14,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from lpmdp.core import progress
-from lpmdp.core.certificate import ACCURACY, EPSILON
-from lpmdp.core.checks import Array
-from lpmdp.core.graph import entry_rows
-from lpmdp.core.program import Program, least_limit
 from lpmdp.lp.highs import Highs, NotOptimal, Units
 from lpmdp.lp.vertices import solve_program
+from lpmdp.numerics.graph import entry_rows
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.numerics.program import Program, least_limit
+from lpmdp.results.certificate import ACCURACY
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
 
 DEFAULT_GAP = 1e-9
 # Entries within this factor of each other are safe from HiGHS's tolerances.

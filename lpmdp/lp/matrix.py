@@ -19,12 +19,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lpmdp.core.certificate import floors
-from lpmdp.core.checks import Array
-from lpmdp.core.constraints import Constraint
-from lpmdp.core.graph import end_components
-from lpmdp.core.mdp import MDP
-from lpmdp.core.program import Program, Vertex
+from lpmdp.mdp.constraints import Constraint
+from lpmdp.mdp.graph import end_components
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.program import Program, Vertex
+from lpmdp.results.certificate import floors
+from lpmdp.support.checks import Array
 
 MAX_SEARCHED_ROWS = 30
 

@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpmdp.core.certificate import certify, reduced_costs
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import SolverError
-from lpmdp.core.graph import end_components
-from lpmdp.core.program import Program
 from lpmdp.dp import bellman
 from lpmdp.dp.policy_iteration import Optimum, optimize
+from lpmdp.errors import SolverError
 from lpmdp.lp.columns import PolicyPool
 from lpmdp.lp.highs import NotOptimal, Units
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.vertices import Solved, solve_program
+from lpmdp.mdp.graph import end_components
+from lpmdp.numerics.program import Program
+from lpmdp.results.certificate import certify, reduced_costs
+from lpmdp.support.checks import Array
 
 MAX_ROWS = 50
 # Reduced costs this many times the tolerance of a tie still leave the price as it is.

@@ -10,20 +10,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.core import progress
-from lpmdp.core.certificate import EPSILON, Certificate, certify, judged
-from lpmdp.core.checks import Array
-from lpmdp.core.errors import Error
-from lpmdp.core.program import Vertex
-from lpmdp.core.solution import Row, Solution
 from lpmdp.dp import bellman
 from lpmdp.dp.evaluation import PolicyChain, in_proportion, probabilities
-from lpmdp.dp.optimality import certify_occupation, certify_policy
 from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
-from lpmdp.dp.results import certified, dual_arrays, value_arrays
+from lpmdp.dp.solutions import certified, dual_arrays, value_arrays
+from lpmdp.errors import Error
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.ranges import Ranges, at_upper
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.numerics.program import Vertex
+from lpmdp.results.certificate import Certificate, certify, judged
+from lpmdp.results.optimality import certify_occupation, certify_policy
+from lpmdp.results.solution import Row, Solution
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
 
 # Occupation below this share is first taken for zero.
 _VISIT_NOISE = 1e-13

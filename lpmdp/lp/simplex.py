@@ -15,11 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lpmdp.core import progress
-from lpmdp.core.certificate import EPSILON, admissible, certify, floors
-from lpmdp.core.checks import Array
-from lpmdp.core.program import Basis, Program, Vertex
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.numerics.program import Basis, Program, Vertex
+from lpmdp.results.certificate import admissible, certify, floors
+from lpmdp.support import progress
+from lpmdp.support.checks import Array
 
 _PROBES = 3
 # A number counts as zero within this many times its estimated error.

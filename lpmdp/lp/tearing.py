@@ -10,11 +10,11 @@ right sign, which together are the optimality conditions of the original LP.
 
 import numpy as np
 
-from lpmdp.core.checks import Array
-from lpmdp.core.graph import entry_rows, strong_components
-from lpmdp.core.mdp import MDP
-from lpmdp.core.program import Basis, Program, Vertex
 from lpmdp.dp.renumbering import inverse, pairs_in_order
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.graph import entry_rows, strong_components
+from lpmdp.numerics.program import Basis, Program, Vertex
+from lpmdp.support.checks import Array
 
 
 def torn_states(mdp: MDP, policy: Array) -> Array:

@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.core.certificate import (
+from lpmdp.lp.far_limits import without_far_limits
+from lpmdp.lp.highs import Highs, NotOptimal, Units
+from lpmdp.lp.simplex import pivot_on
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.numerics.program import Basis, Program, Vertex, least_limit
+from lpmdp.results.certificate import (
     ALLOWED,
-    EPSILON,
     SHARP,
     Certificate,
     admissible,
     certify,
     reduced_costs,
 )
-from lpmdp.core.checks import Array
-from lpmdp.core.program import Basis, Program, Vertex, least_limit
-from lpmdp.lp.far_limits import without_far_limits
-from lpmdp.lp.highs import Highs, NotOptimal, Units
-from lpmdp.lp.simplex import pivot_on
+from lpmdp.support.checks import Array
 
 # An accurate answer is refined to rounding error only where that is quick.
 _ALWAYS_REFINE_UP_TO = 1_000

@@ -1,0 +1,227 @@
+"""`sweep`: one model solved at many parameter values, to one table."""
+
+import inspect
+import itertools
+import os
+import re
+import sys
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.analysis.sweeps import executors
+from lpmdp.analysis.sweeps.journal import Journal
+from lpmdp.errors import Error, ModelError, collected_warnings, unknown
+from lpmdp.mdp import labels, pairs
+from lpmdp.mdp.model import MDP
+from lpmdp.numerics.compiling import many_solves
+from lpmdp.results.solution import Solution
+from lpmdp.solving import QUICKEST, solve
+from lpmdp.support import numerals, progress
+from lpmdp.support.files import PathLike
+from lpmdp.support.interrupts import interrupts_held
+from lpmdp.support.sheets import normalised, read_sheet
+
+Scenario = dict[str, Any]
+
+# From this many scenarios on, compiled code repays its loading on small models too.
+LONG_SWEEP = 20
+
+
+def sweep(
+    model: Any,
+    scenarios: Mapping[str, Iterable[Any]] | Iterable[Scenario] | pd.DataFrame | PathLike,
+    *,
+    options: Mapping[str, Any] | None = None,
+    out: PathLike | None = None,
+    processes: int | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    show_progress: bool | None = None,
+) -> pd.DataFrame:
+    """Solve a model for each scenario.
+
+    Args:
+        model: a SupplyChain; a model file from `read_model`; an MDP, whose one parameter is
+            `discount`; or a function of the parameters that returns a model or a Solution.
+        scenarios: a dict of lists, for every combination; or one scenario for each row of a
+            DataFrame, a CSV or Excel file, or a list of dicts. An empty cell keeps the model's
+            own value.
+        options: passed to each solve, such as `constraints`. The default method is the quickest
+            exact one: "policy-iteration", or "highs" under constraints.
+        out: a .csv or .xlsx file for the table. Each result is saved as it finishes, in
+            `<out>.journal`, and the same call resumes from there.
+        processes: run on this many local processes.
+        executor: run on any `concurrent.futures` executor.
+        scheduler: run on the Dask cluster at this address.
+        show_progress: default: in a terminal or a notebook.
+
+    Returns:
+        A row for each scenario, in order: its parameters, `objective`, each measure's average,
+        the shadow prices, what else the model reports, `warning` and `error`.
+    """
+    from tqdm import tqdm
+
+    known = _parameter_names(model)
+    rows = _listed(scenarios, known)
+    for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
+        if known is not None and name not in known:
+            raise unknown("parameter", name, known)
+    job = _Job(model, dict(options or {}), len(rows) >= LONG_SWEEP)
+    executors.check_choice(processes, executor, scheduler)
+    if show_progress is None:
+        show_progress = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with ExitStack() as stack:
+        results: dict[int, Scenario] = {}
+        journal = None
+        if out is not None:
+            journal = stack.enter_context(Journal(out, (job, rows), lambda: _table(rows, results)))
+            results |= journal.saved
+        waiting = {number: row for number, row in enumerate(rows) if number not in results}
+        bar = tqdm(
+            total=len(rows), initial=len(results), unit="scenario", disable=not show_progress
+        )
+        stack.enter_context(bar)
+        finished = executors.run(job, waiting, processes, executor, scheduler)
+        for number, result in stack.enter_context(closing(finished)):
+            # A lost worker says nothing about its scenario, so a resumed sweep tries it again.
+            lost = isinstance(result, BaseException)
+            # Ctrl-C must not leave a row in the table that the journal lacks.
+            with interrupts_held():
+                results[number] = {"error": f"The worker was lost: {result!r}"} if lost else result
+                if journal and not lost:
+                    journal.add(number, result)
+            bar.update()
+    return _table(rows, results)
+
+
+@dataclass(frozen=True)
+class _Job:
+    model: Any
+    options: dict[str, Any]
+    is_long: bool
+
+    def __call__(self, scenario: Scenario) -> Scenario:
+        speed = many_solves() if self.is_long else nullcontext()
+        with collected_warnings() as warnings, progress.listening(None), speed:
+            try:
+                record = self._solve(scenario)._record()
+            except Error as error:
+                record = {"error": str(error)}
+            except Exception as error:  # the user's own function may raise anything
+                record = {"error": f"{type(error).__name__}: {error}"}
+        record = {name: labels.plain(value) for name, value in record.items()}
+        return record | ({"warning": " ".join(warnings)} if warnings else {})
+
+    def _solve(self, scenario: Scenario) -> Solution:
+        model = self.model
+        if isinstance(model, MDP):
+            discount = scenario.get("discount", model.discount)
+            model = replace(model, discount=pairs.checked_discount(discount, "discounted"))
+        else:
+            model = model(**scenario) if callable(model) else model.replace(**scenario)
+        if isinstance(model, Solution):
+            if self.options:
+                raise ModelError("A function that returns a Solution takes no options.")
+            return model
+        default: dict[str, Any] = (
+            {} if getattr(model, "_names_a_method", False) else {"method": QUICKEST}
+        )
+        options = default | self.options
+        return solve(model, **options) if isinstance(model, MDP) else model.solve(**options)
+
+
+def _parameter_names(model: Any) -> list[str] | None:
+    """What may be varied; None where anything may."""
+    if isinstance(model, MDP):
+        if model._step_rate != 1 or model._edge is not None or model.discount is None:
+            raise ModelError(
+                "To sweep this model, pass a function that builds it from its parameters."
+            )
+        return ["discount"]
+    if hasattr(type(model), "_parameter_names"):
+        return model._parameter_names
+    if not callable(model):
+        raise ModelError(f"Cannot sweep a {type(model).__name__}: pass a model or a function.")
+    parameters = inspect.signature(model).parameters.values()
+    if any(each.kind == each.VAR_KEYWORD for each in parameters):
+        return None
+    return [each.name for each in parameters]
+
+
+def _listed(scenarios: Any, known: list[str] | None) -> list[Scenario]:
+    if isinstance(scenarios, str | os.PathLike):
+        rows = read_scenarios(scenarios, known)
+    elif isinstance(scenarios, pd.DataFrame):
+        rows = scenarios.to_dict("records")
+    elif isinstance(scenarios, Mapping):
+        for name, values in scenarios.items():
+            if isinstance(values, str) or not isinstance(values, Iterable):
+                raise ModelError(f"Give a list of values for {name}, not {values!r}.")
+        rows = [
+            dict(zip(scenarios, each, strict=True))
+            for each in itertools.product(*scenarios.values())
+        ]
+    else:
+        rows = list(scenarios) if isinstance(scenarios, Iterable) else []
+    if not rows or not all(isinstance(row, Mapping) for row in rows):
+        raise ModelError(
+            "Give at least one scenario: a dict of lists, a table, or a list of dicts."
+        )
+    is_table = isinstance(scenarios, pd.DataFrame)
+    return [
+        {
+            name: labels.plain(value)
+            for name, value in row.items()
+            if not (is_table and _is_empty(value))
+        }
+        for row in rows
+    ]
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or value is pd.NA or (isinstance(value, float) and np.isnan(value))
+
+
+def read_scenarios(
+    path: PathLike, known: list[str] | None, decimal: str | None = None
+) -> list[Scenario]:
+    spelling = {normalised(name): name for name in known or ()}
+
+    def is_header(names: list[str]) -> bool:
+        if known is None:
+            return any(names) and all(name.isidentifier() for name in names if name)
+        return not spelling.keys().isdisjoint(names)
+
+    sheet = read_sheet(path, is_header, f"parameter names ({', '.join(known or ['any'])})")
+    mark = numerals.decimal_mark(sheet, sheet.cells.columns, decimal)
+
+    def value(cell: Any) -> Any:
+        number = numerals.parse(cell, mark)
+        if number is None or re.fullmatch(r"0\d+", str(cell)):
+            return cell
+        if str(cell).lower() in ("true", "false"):
+            return bool(number)
+        return int(number) if number.is_integer() else number
+
+    return [
+        {spelling.get(name, name): value(cell) for name, cell in row.items() if cell is not None}
+        for row in sheet.cells.to_dict("records")
+    ]
+
+
+def _table(rows: list[Scenario], results: Mapping[int, Scenario]) -> pd.DataFrame:
+    numbers = sorted(results)
+    inputs = pd.DataFrame([rows[k] for k in numbers], numbers)
+    outputs = pd.DataFrame([results[k] for k in numbers], numbers)
+    notes = ["warning", "error"]
+    middle = [name for name in outputs if name not in ("objective", *notes)]
+    outputs = outputs.reindex(columns=["objective", *middle, *notes])
+    outputs[notes] = outputs[notes].astype("string")
+    outputs.columns = [f"{name} (result)" if name in inputs else name for name in outputs]
+    return pd.concat([inputs, outputs], axis=1)

@@ -1,1 +1,0 @@
-"""Models, measures, constraints, results and errors."""

@@ -1,0 +1,1 @@
+"""Truncating the supply chain, and what a box proves of the infinite model."""

@@ -1,0 +1,165 @@
+"""Growing the box until its answer is the infinite model's."""
+
+import math
+
+import numpy as np
+
+from lpmdp.errors import InfeasibleError, SolverError
+from lpmdp.inventory.boxes.request import Request
+from lpmdp.inventory.boxes.trial import LeansOnEdge, Trial
+from lpmdp.inventory.dynamics import Box, checked_box, count_states
+from lpmdp.support.checks import Array
+
+GROWTH = 1.4
+# An edge that adds nothing to the error still moves, so that two boxes can be compared.
+SLOW_GROWTH = 1.15
+MAX_INFEASIBLE_BOXES = 5
+MAX_ESCAPES = 4
+
+
+class BoxTooLarge(SolverError):
+    """The limit on states came before the answer settled."""
+
+    last: Trial | None = None
+
+
+def first_box(request: Request) -> Box:
+    chain = request.chain
+    x, y = (max(state[k] for state in request.initial) for k in (0, 1))
+    reach = math.ceil(min(chain._lead_demand, 1e9))
+    orders = max(request.last_x, x) + 20 + reach
+    stock = y + 2 * chain.order_quantity + 12 + 3 * reach
+    return checked_box(chain, orders, stock, request.max_states)
+
+
+def grow(request: Request) -> Trial:
+    """The first of a rising sequence of boxes that is accurate enough."""
+    box, earlier = first_box(request), None
+    conflicts: list[dict[str, float]] = []
+    escapes = 0
+    while True:
+        trial = None
+        try:
+            trial = Trial(request, box, earlier)
+        except InfeasibleError as error:
+            conflicts.append(error.conflict)
+            if _is_final(conflicts, request.tolerance):
+                raise _in_box(error, box) from None
+            factors = GROWTH, GROWTH
+        except LeansOnEdge:
+            escapes += 1
+            if escapes == MAX_ESCAPES:
+                raise
+            factors = GROWTH, GROWTH
+        else:
+            needed = _proof_needs(trial) if request.is_provable else _settling_needs(trial, earlier)
+            if needed is None:
+                return trial
+            factors, earlier = needed, trial
+        box = Box(*(math.ceil(side * factor) for side, factor in zip(box, factors, strict=True)))
+        if count_states(request.chain, box) > request.max_states:
+            raise _too_large(request, box, trial)
+
+
+def _proof_needs(trial: Trial) -> tuple[float, float] | None:
+    """The factors by which to grow the two sides, or None if the bounds are tight enough."""
+    request, mdp, unproved = trial.request, trial.solution.mdp, trial.open_states()
+    if (
+        trial.gap <= request.tolerance
+        and not unproved.size
+        and trial.trusted[mdp._initial > 0].all()
+    ):
+        return None
+    sources = 1.0 * ((mdp._initial > 0) & ~trial.trusted)
+    sources[unproved] = 1
+    orders, stock = np.where(_blamed_edges(trial, sources), GROWTH, 1.0)
+    return orders, stock
+
+
+def _blamed_edges(trial: Trial, sources: Array) -> Array:
+    """Which of the two edges account for the gap between the bounds in these states."""
+    assert trial.lower is not None
+    gaps = trial.lower.gap_by_edge(trial.solution._array("lagrangian_values"), sources)
+    return gaps >= 0.1 * gaps.max()
+
+
+def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] | None:
+    """Like `_proof_needs`, where the test is that a larger box changes nothing."""
+    solution, tolerance = trial.solution, trial.request.tolerance
+    if earlier is not None and _has_settled(trial, earlier):
+        trial.settled = _agreeing_states(trial, earlier)
+        return None
+    pressure = np.zeros(2)
+    for event in trial.dynamics.events:
+        visits = solution._array("occupation")[event.leaving] / solution.mdp._steps
+        pressure += np.array([event.cut_orders, event.cut_stock]) @ visits
+    pressed = pressure * np.array(trial.box) > 1e-2 * tolerance
+    if tolerance < trial.gap < np.inf:
+        pressed |= _blamed_edges(trial, solution.mdp._initial)
+    orders, stock = np.where(pressed, GROWTH, SLOW_GROWTH)
+    return orders, stock
+
+
+def _has_settled(trial: Trial, earlier: Trial) -> bool:
+    now, before, tolerance = trial.solution, earlier.solution, trial.request.tolerance
+    if abs(now.objective - before.objective) > tolerance * abs(now.objective):
+        return False
+    for row, old in zip(now._rows, before._rows, strict=True):
+        if abs(row.shadow_price - old.shadow_price) > 10 * tolerance * abs(row.shadow_price):
+            return False
+    # Where very many policies are optimal, each box may pick another.
+    same_policy = trial.reorder_points.equals(earlier.reorder_points) or _is_as_good(trial, earlier)
+    return same_policy and not tolerance < trial.gap < np.inf
+
+
+def _is_as_good(trial: Trial, earlier: Trial) -> bool:
+    """Whether the smaller box's actions are optimal in the larger, over the range of r(x)."""
+    states = earlier.dynamics.states.take(earlier.dynamics.deciding)
+    asked = states.x <= trial.request.last_x
+    pairs = trial.dynamics.offsets[trial.dynamics.locate(states)] + earlier.replenishes
+    losses = trial.solution._array("reduced_costs")[pairs[asked]]
+    size = np.abs(trial.solution._array("values")[trial.solution.mdp._initial > 0]).max()
+    return bool(trial.request.constraints) and bool((losses <= 1e-8 * size).all())
+
+
+def _agreeing_states(trial: Trial, earlier: Trial) -> Array:
+    now, before = trial.solution, earlier.solution
+    places = trial.dynamics.locate(earlier.dynamics.states)
+    values = now._array("values")
+    typical = np.abs(values) @ now.mdp._sum_by_state(now._array("occupation")) / now.mdp._steps
+    allowed = trial.request.tolerance * np.maximum(np.abs(values[places]), typical)
+    agreeing = np.zeros(len(values), dtype=bool)
+    agreeing[places] = np.abs(values[places] - before._array("values")) <= allowed
+    deciding = places[earlier.dynamics.deciding]
+    replenishes = now._array("policy")[trial.dynamics.offsets[deciding] + 1] == 1
+    agreeing[deciding] &= replenishes == earlier.replenishes
+    return agreeing
+
+
+def _is_final(conflicts: list[dict[str, float]], tolerance: float) -> bool:
+    """The edge inflates measures, so a larger box may be feasible where a smaller is not."""
+    if len(conflicts) >= MAX_INFEASIBLE_BOXES:
+        return True
+    if len(conflicts) < 2 or conflicts[-1].keys() != conflicts[-2].keys():
+        return False
+    now, before = (list(each.values()) for each in conflicts[-2:])
+    return bool(np.allclose(now, before, rtol=tolerance, atol=1e-12))
+
+
+def _in_box(error: InfeasibleError, box: Box) -> InfeasibleError:
+    sides = f"x <= {box.max_orders}, y <= {box.max_stock}"
+    where = f"\nThese values are for the largest box tried, {sides}."
+    return InfeasibleError(f"{error}{where}", error.conflict)
+
+
+def _too_large(request: Request, box: Box, last: Trial | None) -> SolverError:
+    known = ""
+    if last is not None and np.isfinite(last.gap):
+        known = " So far the cost lies between {:.10g} and {:.10g}.".format(*last.bounds)
+    error = BoxTooLarge(
+        f"The answer has not settled, and the next box needs {count_states(request.chain, box):,} "
+        f"states, past the limit of {request.max_states:,}.{known} Raise max_states, loosen "
+        "tolerance, or give max_orders and max_stock."
+    )
+    error.last = last
+    return error

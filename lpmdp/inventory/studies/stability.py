@@ -1,0 +1,97 @@
+"""How far each cost can move before the reorder points change."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.dp import bellman
+from lpmdp.dp.policy_iteration import optimize
+from lpmdp.errors import SolverError
+from lpmdp.inventory.boxes.growth import grow
+from lpmdp.inventory.boxes.request import Request
+from lpmdp.inventory.boxes.trial import Trial, reorder_point_of
+from lpmdp.inventory.dynamics import Box
+from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.studies.sensitivity import COST_MEASURES
+from lpmdp.mdp.model import MDP
+from lpmdp.support.checks import Array
+
+# An end further than this from the value, relatively, may need a larger box than the value does.
+NEARBY = 0.1
+
+
+def stability(chain: Parameters, points: pd.Series) -> pd.DataFrame:
+    last_x = max(points.index.get_level_values("x"), default=0)
+    trial = grow(Request.of(chain, tolerance=1e-8, last_x=last_x))
+    rows = {
+        name: (getattr(chain, name), _end(trial, points, name, -1), _end(trial, points, name, 1))
+        for name in reversed(COST_MEASURES)
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "low", "high"])
+    return table.rename_axis("parameter")
+
+
+def _end(trial: Trial, points: pd.Series, name: str, way: int) -> float:
+    request, chain = trial.request, trial.request.chain
+    if name == "setup_cost" and not chain.discount_rate:
+        # In the long run every policy places λ / Q replenishments per unit time.
+        return 0.0 if way < 0 else np.inf
+    value = getattr(chain, name)
+    while True:
+        dynamics, mdp = trial.dynamics, trial.solution.mdp
+        policy = mdp._first(trial.solution._array("policy") == 1)
+        level = reorder_point_of(dynamics, points)
+        reported = dynamics.deciding[dynamics.states.y[dynamics.deciding] <= level + 1]
+        rivals = 2 * dynamics.offsets[reported] + 1 - policy[reported]
+        amounts = mdp.measures[COST_MEASURES[name]] * (
+            1.0 if chain.discount_rate else mdp._step_rate
+        )
+        end = value + way * _reach(mdp, policy, rivals, way * amounts, value, way)
+        if end in (0, np.inf) or abs(end - value) <= NEARBY * value:
+            return end
+        inside = replace(chain, **{name: end + 1e-3 * (value - end)})
+        box = Box(*map(max, trial.box, grow(replace(request, chain=inside)).box))
+        if box == trial.box:
+            return end
+        trial = Trial(request, box, trial)
+
+
+def _reach(mdp: MDP, policy: Array, rivals: Array, slope: Array, value: float, way: int) -> float:
+    """How far the costs can move along `slope` before one of the `rivals` becomes better.
+
+    Reduced costs are linear while the policy stands. States outside the reported range may
+    change their action on the way, so this is Newton's method on a piecewise linear function,
+    with bisection to fall back on.
+    """
+    room = value if way < 0 else np.inf
+    is_rival = np.isin(np.arange(mdp.n_pairs), rivals)
+    moved, within, beyond = 0.0, 0.0, np.inf
+    for _ in range(200):
+        costs = mdp._minimised + moved * slope
+        optimum = optimize(mdp, np.where(is_rival, np.inf, costs), policy)
+        policy, along = optimum.policy, optimum.chain.values(slope)
+        losses = bellman.reduced_costs(mdp, costs, optimum.found, policy)
+        rates = bellman.reduced_costs(mdp, slope, along, policy)
+        falling = rates < -1e-11 * bellman.magnitude(mdp, slope, along)
+        distance = np.divide(losses, -rates, out=np.full(mdp.n_pairs, np.inf), where=falling)
+        to_rival, to_other = distance[is_rival].min(initial=np.inf), distance[~is_rival].min()
+        precision = 1e-9 * (value + moved)
+        if -precision <= to_rival <= max(to_other, precision) or (to_rival < 0 and moved == 0):
+            return float(np.clip(moved + to_rival, 0, room))
+        if to_rival < 0:
+            beyond = moved
+        else:
+            within = moved
+        if beyond - within <= precision:
+            return within
+        if moved + min(to_rival, to_other) >= room:
+            return room
+        step = min(to_rival, max(2 * to_other, (value + moved) / 2))
+        if not within < moved + step < beyond:
+            step = (within + beyond) / 2 - moved
+        # At a cost of exactly zero every action may tie.
+        moved = float(np.clip(moved + step, 0, room * (1 - 1e-9)))
+        if moved >= room * (1 - 1e-9) and step > 0 and to_rival > step:
+            return room
+    raise SolverError("The interval of stability did not settle in 200 steps.")

@@ -1,0 +1,1 @@
+"""The LP as a Pyomo model: its two forms, its edits, and export."""

@@ -1,0 +1,227 @@
+"""The matrix of `lp.matrix` written out as a Pyomo model, in either form."""
+
+import zlib
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import pyomo.core as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.expr import (
+    EqualityExpression,
+    InequalityExpression,
+    LinearExpression,
+    MonomialTermExpression,
+)
+from scipy import sparse
+
+from lpmdp.errors import ModelError
+from lpmdp.lp.matrix import Problem
+from lpmdp.lp.pyomo.keys import Key, state_and_pair_keys
+from lpmdp.mdp.model import MDP
+from lpmdp.support.checks import Array
+from lpmdp.support.garbage import collector_paused
+
+# A plain attribute of the model, so that it follows clones and pickles.
+_ORIGIN = "_lpmdp_origin"
+
+
+@dataclass(frozen=True)
+class Written:
+    """A model, with its own variables and rows in the order of the matrix.
+
+    A row that the user deleted is None.
+    """
+
+    model: pyo.ConcreteModel
+    variables: list[Any]
+    rows: list[Any]
+    # The keys that were written, by component.
+    variable_keys: dict[str, list[Any]] = field(default_factory=dict)
+    row_keys: dict[str, list[Any]] = field(default_factory=dict)
+    source: tuple[Any, ...] = ()
+
+    @classmethod
+    def without_rows(cls, model: Any) -> "Written":
+        """Enough to compile a model from `write_model`, with those of its variables that remain."""
+        names = _origin(model)["variables"]
+        return cls(
+            model, [v for name in names for v in _members(model, name, pyo.Var).values()], []
+        )
+
+    def found_in(self, model: Any) -> "Written":
+        """The same variables and rows, by name and key, in this model or a copy as it is now."""
+        if _origin(model)["source"] != self.source:
+            raise ModelError(
+                "This Pyomo model was written for another MDP, or in the other form. "
+                "Solve it with the Formulation that it came from."
+            )
+        variables: list[Any] = []
+        for name, keys in self.variable_keys.items():
+            members = _members(model, name, pyo.Var)
+            try:
+                variables += map(members.__getitem__, keys)
+            except KeyError as error:
+                where = f"{name}[{error.args[0]!r}]" if members else name
+                raise ModelError(
+                    f"The model has lost its variable {where}. Fix a variable instead of "
+                    "deleting it, or call formulate again."
+                ) from None
+        rows: list[Any] = []
+        for name, keys in self.row_keys.items():
+            rows += map(_members(model, name, pyo.Constraint).get, keys)
+        return replace(self, model=model, variables=variables, rows=rows)
+
+    def priced_bounds(self) -> list[tuple[str, str, Any, Any]]:
+        """In the primal form: each constraint's name, operator, `bound` and `multiplier`."""
+        origin = _origin(self.model)
+        bounds = _members(self.model, "bound", pyo.Param)
+        multipliers = _members(self.model, "multiplier", pyo.Var)
+        return [
+            (name, operator, bounds[name], multipliers[name])
+            for name, operator in origin["operators"].items()
+            if "multiplier" in origin["variables"] and name in bounds and name in multipliers
+        ]
+
+
+def write_model(problem: Problem, form: str) -> Written:
+    with collector_paused():
+        model = pyo.ConcreteModel(name=f"lpmdp_{form}")
+        model.states, model.pairs = map(_index_set, state_and_pair_keys(problem.mdp))
+        bounds = {each.name: each.bound for each in problem.constraints}
+        model.constraint_names = pyo.Set(initialize=list(bounds), dimen=1)
+        model.bound = pyo.Param(
+            model.constraint_names, initialize=bounds, mutable=True, within=pyo.Reals
+        )
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        (_primal if form == "primal" else _dual)(model, problem)
+        variables = {each.name: each._data for each in model.component_objects(pyo.Var)}
+        rows = {each.name: each._data for each in model.component_objects(pyo.Constraint)}
+        rows.pop("side", None)
+        source = (form, *_digest(problem.mdp))
+        operators = {each.name: each.operator for each in problem.constraints}
+        origin = {"source": source, "variables": list(variables), "operators": operators}
+        setattr(model, _ORIGIN, origin)
+        return Written(
+            model,
+            [variable for members in variables.values() for variable in members.values()],
+            [row for members in rows.values() for row in members.values()],
+            {name: list(members) for name, members in variables.items()},
+            {name: list(members) for name, members in rows.items()},
+            source,
+        )
+
+
+def linear(coefficients: Array, variables: list[Any]) -> LinearExpression:
+    return _expressions(sparse.csr_array(coefficients[None, :]), variables)[0]
+
+
+def _primal(model: pyo.ConcreteModel, problem: Problem) -> None:
+    mdp, balance, sign = problem.mdp, problem.balance, problem.sign
+    model.J = pyo.Var(model.states)
+    variables = list(model.J.values())
+    if mdp.discount is None:
+        model.gain = pyo.Var(model.states) if balance.multichain else pyo.Var()
+        variables += model.gain.values()
+    # Each multiplier is its constraint's shadow price, sign included.
+    domains = {"==": pyo.Reals, "<=": pyo.NonPositiveReals, ">=": pyo.NonNegativeReals}
+    if sign < 0:
+        domains["<="], domains[">="] = domains[">="], domains["<="]
+    model.multiplier = pyo.Var(model.constraint_names)
+    for each in problem.constraints:
+        model.multiplier[each.name].domain = domains[each.operator]
+    model.objective = pyo.Objective(
+        expr=linear(balance.right_side(problem.weights), variables)
+        + sum(model.bound[name] * model.multiplier[name] for name in model.constraint_names),
+        sense=pyo.maximize if sign > 0 else pyo.minimize,
+    )
+    variables += model.multiplier.values()
+    bodies = _expressions(primal_matrix(problem), variables)
+    costs = (sign * problem.costs).tolist()
+    sides = zip(bodies, costs, strict=True) if sign > 0 else zip(costs, bodies, strict=True)
+    relations = [InequalityExpression(pair, False) for pair in sides]
+    _add_rows(model, "bellman", model.pairs, relations[: mdp.n_pairs])
+    if balance.multichain:
+        _add_rows(model, "gain_bound", model.pairs, relations[mdp.n_pairs :])
+
+
+def primal_matrix(problem: Problem) -> sparse.csr_array:
+    if not len(problem.rows):
+        return problem.balance.matrix
+    return sparse.hstack([problem.balance.matrix, problem.rows.matrix.T.tocsr()], format="csr")
+
+
+def _dual(model: pyo.ConcreteModel, problem: Problem) -> None:
+    mdp, balance = problem.mdp, problem.balance
+    model.z = pyo.Var(model.pairs, domain=pyo.NonNegativeReals)
+    variables = list(model.z.values())
+    if balance.multichain:
+        model.transient = pyo.Var(model.pairs, domain=pyo.NonNegativeReals)
+        variables += model.transient.values()
+    model.objective = pyo.Objective(
+        expr=linear(problem.sign * problem.costs, variables),
+        sense=pyo.minimize if problem.sign > 0 else pyo.maximize,
+    )
+    bodies = _expressions(balance.matrix.T.tocsr(), variables)
+    right = balance.right_side(problem.weights).tolist()
+    relations = [EqualityExpression(pair) for pair in zip(bodies, right, strict=True)]
+    _add_rows(model, "balance", model.states, relations[: mdp.n_states])
+    if balance.multichain:
+        _add_rows(model, "entry", model.states, relations[mdp.n_states :])
+    elif mdp.discount is None:
+        model.unit_mass = pyo.Constraint(expr=relations[-1])
+    sides = []
+    for constraint, body in zip(
+        problem.constraints, _expressions(problem.rows.matrix, variables), strict=True
+    ):
+        bound = model.bound[constraint.name]
+        lower, upper = constraint.operator == ">=", constraint.operator == "<="
+        sides.append(bound <= body if lower else body <= bound if upper else body == bound)
+    _add_rows(model, "side", model.constraint_names, sides)
+
+
+def _index_set(keys: list[Key]) -> pyo.Set:
+    widths = set(map(len, keys))
+    if 1 in widths:
+        keys = [key[0] if len(key) == 1 else key for key in keys]
+    return pyo.Set(initialize=keys, dimen=widths.pop() if len(widths) == 1 else None)
+
+
+def _digest(mdp: MDP) -> tuple[Any, ...]:
+    arrays = mdp.costs, mdp.transitions.data, mdp.transitions.indices
+    return mdp.sense, mdp.discount, *(zlib.crc32(array.tobytes()) for array in arrays)
+
+
+def _origin(model: Any) -> dict[str, Any]:
+    if not isinstance(model, BlockData) or not hasattr(model, _ORIGIN):
+        raise ModelError(
+            f"The model must be the one that formulate wrote, or a copy of it, and this "
+            f"{type(model).__name__} is neither. Add your own components to that model."
+        )
+    return getattr(model, _ORIGIN)
+
+
+def _members(model: pyo.ConcreteModel, name: str, kind: type) -> dict[Any, Any]:
+    """A component's members by key. Indexing it instead would create those that are missing."""
+    component = model.component(name)
+    return component._data if component is not None and component.ctype is kind else {}
+
+
+def _expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[LinearExpression]:
+    entries = zip(
+        matrix.data.tolist(), map(variables.__getitem__, matrix.indices.tolist()), strict=True
+    )
+    terms = list(map(MonomialTermExpression, entries))
+    starts = matrix.indptr.tolist()
+    # Pyomo refuses a row without a variable.
+    nothing = [MonomialTermExpression((0.0, variables[0]))]
+    return [LinearExpression(terms[start:end] or list(nothing)) for start, end in pairwise(starts)]
+
+
+def _add_rows(model: pyo.ConcreteModel, name: str, index: Any, relations: list[Any]) -> None:
+    # A rule would stay in the model, and could not be pickled. This is what Pyomo does with a
+    # rule's results; plain assignment would validate every key again.
+    rows = pyo.Constraint(index)
+    model.add_component(name, rows)
+    for key, relation in zip(index, relations, strict=True):
+        rows._setitem_when_not_present(key, relation)

@@ -1,0 +1,163 @@
+"""An MDP's linear program as a Pyomo model that users edit and solve."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from lpmdp.dp.solutions import warn_of_edge
+from lpmdp.errors import ModelError
+from lpmdp.lp.integers import DEFAULT_GAP
+from lpmdp.lp.matrix import Problem, state_weights
+from lpmdp.lp.pyomo import outcomes
+from lpmdp.lp.pyomo.edits import Edited
+from lpmdp.lp.pyomo.export import export
+from lpmdp.lp.pyomo.forms import linear, write_model
+from lpmdp.mdp.constraints import Constraints, Expression, as_expression, listed
+from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.numerics.program import Basis
+from lpmdp.results.certificate import reduced_costs
+from lpmdp.results.solution import Solution
+from lpmdp.support import checks, progress
+from lpmdp.support.files import PathLike
+from lpmdp.support.garbage import collector_paused
+
+# The seconds that `read` spends, by default, on bounding an integer model's optimum.
+_TIME_TO_PROVE = 30.0
+
+
+def formulate(
+    mdp: MDP, *, form: str = "primal", constraints: Constraints = None, initial: Any = None
+) -> "Formulation":
+    """The linear program of an MDP as a plain Pyomo model.
+
+    Args:
+        form: "primal" has the values `J` and a `bellman` row for each pair. "dual" has the
+            occupation measure `z` and a `balance` row for each state, and takes side rows.
+        constraints: side constraints. Their bounds become the mutable Param `bound`.
+        initial: a state, or a distribution over states. Default: the model's own.
+    """
+    return Formulation(require_mdp(mdp)._starting_from(initial), form, constraints)
+
+
+def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solution:
+    # The model is many small objects, and none is garbage until the end.
+    with collector_paused():
+        formulation = Formulation(mdp, "primal", constraints)
+        edited = Edited(formulation._original, "primal", formulation._written)
+        solution = outcomes.solve_linear(edited, warm_start).solution
+        # Taken apart, the model is freed at once, and the collector need not search it.
+        formulation.model.clear()
+        del formulation, edited
+    return solution
+
+
+class Formulation:
+    """A Pyomo model with the means to solve it quickly and to read a policy from it.
+
+    Attributes:
+        model: the ConcreteModel. Change it as you like.
+        mdp: the MDP that it was written from.
+        form: "primal" or "dual".
+    """
+
+    def __init__(self, mdp: MDP, form: str, constraints: Constraints) -> None:
+        self.mdp, self.form = mdp, checks.choice("form", form, ("primal", "dual"))
+        sides = listed(constraints)
+        weights = state_weights(mdp, sides) if form == "primal" else mdp._initial
+        self._original = Problem.of(mdp, sides, weights)
+        progress.report("writing the Pyomo model")
+        self._written = write_model(self._original, form)
+        self.model = self._written.model
+        self._last: tuple[Any, Basis | None] = None, None
+
+    def expression(self, measure: Expression | str) -> Any:
+        """A Pyomo expression in `z` for `total(...)`, `average(...)` or a sum of them."""
+        if self.form != "dual":
+            raise ModelError(
+                'Measures are linear in the occupation measure: use formulate(mdp, form="dual"), '
+                "or pass constraints= to formulate."
+            )
+        measure, self._written = as_expression(measure), self._written.found_in(self.model)
+        return linear(self.mdp._coefficients(measure), self._written.variables) + measure.constant
+
+    def solve(
+        self, *, warm_start: bool = True, time_limit: float | None = None, gap: float = DEFAULT_GAP
+    ) -> Solution:
+        """Solve the model as it now stands, and load its variables and suffixes `dual`, `rc`.
+
+        Args:
+            time_limit: in seconds. An LP then raises SolverError. An integer model returns its
+                best point, with a warning and an `error_bound` that covers what is not proved.
+            gap: the relative gap at which an integer model may stop.
+        """
+        gap = checks.non_negative("gap", gap)
+        self._written = self._written.found_in(self.model)
+        # Nothing from an earlier solve may outlive a failed or integer one.
+        for suffix in self._suffixes().values():
+            suffix.clear()
+        with progress.limited(time_limit):
+            edited = Edited(self._original, self.form, self._written)
+            if edited.compiled.program.has_integers:
+                outcome = outcomes.solve_integer(edited, warm_start, gap)
+            else:
+                problem = edited.problem
+                layout = problem and problem.rows.names, edited.compiled.program.matrix.shape
+                last = self._last[1] if self._last[0] == layout else None
+                outcome = outcomes.solve_linear(edited, warm_start, last)
+                self._last = layout, outcome.basis()
+        self._load(outcome)
+        warn_of_edge(outcome.solution)
+        return outcome.solution
+
+    def read(self, *, time_limit: float | None = None, gap: float = DEFAULT_GAP) -> Solution:
+        """The Solution in the model's variables, after another solver has run on it.
+
+        Values that are not optimal for the model as it now stands raise SolverError. An integer
+        model is searched for a bound, for `time_limit` seconds (by default 30), and refused if
+        the search beats it by more than `gap`.
+        """
+        self._written = self._written.found_in(self.model)
+        edited = Edited(self._original, self.form, self._written)
+        compiled = edited.compiled
+        known = [variable.value for variable in compiled.variables]
+        if all(value is None for value in known):
+            raise ModelError("The model's variables have no values: solve it first.")
+        # Solvers leave out the variables that appear nowhere.
+        program, suffix = compiled.program, self._suffixes().get("dual", {})
+        values = np.array(known, dtype=float)
+        absent = np.array([value is None for value in known])
+        values[absent] = np.clip(0, program.column_lower, program.column_upper)[absent]
+        duals = None
+        if len(suffix):
+            duals = compiled.sign * np.array([suffix.get(row) or 0.0 for row in compiled.rows])
+        if time_limit is None and program.has_integers:
+            time_limit = _TIME_TO_PROVE
+        with progress.limited(time_limit):
+            solution = outcomes.read(edited, values, duals, checks.non_negative("gap", gap))
+        warn_of_edge(solution)
+        return solution
+
+    def export(self, path: PathLike) -> None:
+        """Write the model as it stands to an .lp or .mps file, with readable names."""
+        export(self.model, path)
+
+    def _suffixes(self) -> dict[str, Any]:
+        """Those of `dual` and `rc` that the model has, and that take a solver's results."""
+        found = {name: self.model.component(name) for name in ("dual", "rc")}
+        return {k: v for k, v in found.items() if isinstance(v, pyo.Suffix) and v.import_enabled()}
+
+    def _load(self, outcome: outcomes.Outcome) -> None:
+        compiled, (values, duals, _) = outcome.edited.compiled, outcome.vertex
+        for variable, value in zip(compiled.variables, (values + 0.0).tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
+        if outcome.solution._no_duals:
+            return
+        for name, suffix in self._suffixes().items():
+            owners, numbers = compiled.rows, duals
+            if name == "rc":
+                owners, numbers = compiled.variables, reduced_costs(compiled.program, duals)[0]
+            suffix.update(zip(owners, (compiled.sign * numbers + 0.0).tolist(), strict=True))
+
+    def __repr__(self) -> str:
+        return f"<Formulation: the {self.form} form of {self.mdp!r}>"

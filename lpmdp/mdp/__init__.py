@@ -1,0 +1,1 @@
+"""What a model is: labels, arrays, criteria, policies, measures and constraints."""

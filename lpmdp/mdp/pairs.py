@@ -1,0 +1,199 @@
+"""Checking and sorting the state-action pairs that every builder ends with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from lpmdp.errors import ModelError
+from lpmdp.mdp import labels
+from lpmdp.support import checks
+from lpmdp.support.checks import Array
+
+
+def checked_discount(discount: float | None, criterion: str) -> float | None:
+    if checks.choice("criterion", criterion, ("discounted", "average")) == "average":
+        if discount is not None:
+            raise ModelError('criterion="average" takes no discount: leave one of the two out.')
+        return None
+    if discount is None:
+        raise ModelError('Give a discount, or criterion="average" for the long-run average.')
+    if checks.non_negative("discount", discount) >= 1:
+        raise ModelError(
+            f"discount must be below 1, but is {discount}. "
+            'For no discounting, use criterion="average".'
+        )
+    return float(discount)
+
+
+def describe_pair(states: pd.Index, actions: pd.Index, state: int, action: int) -> str:
+    where = labels.describe_state(states.names, states[state])
+    return f"{where}, action {labels.plain(actions[action])!r}"
+
+
+def pair_column(name: str, values: Any, count: int, describe: Callable[[int], str]) -> Array:
+    """One finite number for each pair."""
+    column = checks.numbers(f"The {name}", values)
+    if column.shape != (count,):
+        raise ModelError(f"The {name} has shape {column.shape}, but there are {count} pairs.")
+    bad = np.flatnonzero(~np.isfinite(column))
+    if bad.size:
+        raise ModelError(
+            f"The {name} of {describe(bad[0])} is {column[bad[0]]}. It must be finite; "
+            "to forbid an action, leave its pair out."
+        )
+    return column
+
+
+@dataclass(frozen=True)
+class SortedPairs:
+    states: pd.Index
+    actions: pd.Index
+    offsets: Array
+    pair_action: Array
+    transitions: sparse.csr_array
+    order: Array
+    describe: Callable[[int], str]
+
+    def column(self, name: str, values: Any) -> Array:
+        """Values given in the caller's order of pairs, checked and sorted."""
+        return pair_column(name, values, len(self.order), self.describe)[self.order]
+
+
+def sorted_pairs(states: Any, actions: Any, transitions: Any, state_labels: Any) -> SortedPairs:
+    entries = _entries(transitions)
+    n_pairs, n_states = entries.shape
+    index = _state_index(state_labels, n_states)
+    pair_state = _state_numbers(states, n_pairs, n_states)
+    pair_action, action_index = _action_codes(actions, n_pairs)
+
+    def describe(pair: int) -> str:
+        return describe_pair(index, action_index, pair_state[pair], pair_action[pair])
+
+    keys = pair_state * len(action_index) + pair_action
+    order = np.argsort(keys, kind="stable")
+    repeated = np.flatnonzero(np.diff(keys[order]) == 0)
+    if repeated.size:
+        first, second = order[repeated[0] : repeated[0] + 2]
+        raise ModelError(
+            f"Duplicate pair: {describe(first)} is given at positions {first} and {second}. "
+            "Keep one."
+        )
+    counts = np.bincount(pair_state, minlength=n_states)
+    if not counts.all():
+        idle = int(np.argmin(counts))
+        sources = entries.row[entries.col == idle]
+        reached = f" It is a next state of {describe(sources[0])}." if sources.size else ""
+        raise ModelError(
+            f"No action is defined in {labels.describe_state(index.names, index[idle])}.{reached} "
+            "Give it one; a final state needs an action that returns to it."
+        )
+    matrix = _stochastic(entries, describe)
+    return SortedPairs(
+        states=index,
+        actions=action_index,
+        offsets=np.concatenate([[0], np.cumsum(counts)]),
+        pair_action=pair_action[order].astype(np.int32),
+        transitions=compact(matrix if np.all(np.diff(order) == 1) else matrix[order]),
+        order=order,
+        describe=describe,
+    )
+
+
+def compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Canonical form with 32-bit indices, which halves their share of memory traffic."""
+    if matrix.nnz >= 2**31:
+        raise ModelError(f"The model has {matrix.nnz:,} transitions; the limit is 2**31 - 1.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def _entries(transitions: Any) -> sparse.coo_array:
+    if not sparse.issparse(transitions):
+        transitions = checks.numbers("transitions", transitions)
+    if transitions.ndim != 2 or 0 in transitions.shape:
+        raise ModelError(
+            "transitions needs a row for each pair and a column for each state, "
+            f"but has shape {transitions.shape}."
+        )
+    return sparse.coo_array(transitions)
+
+
+def _stochastic(entries: sparse.coo_array, describe: Callable[[int], str]) -> sparse.csr_array:
+    # Checked before repeated entries add up, so that a negative one cannot hide.
+    data = entries.data.astype(float)
+    bad = np.flatnonzero(~(np.isfinite(data) & (data >= 0)))
+    if bad.size:
+        raise ModelError(
+            f"A transition probability of {describe(entries.row[bad[0]])} is {data[bad[0]]}. "
+            "It must be finite and not negative."
+        )
+    count = entries.shape[0]
+    sums = np.bincount(entries.row, data, count)
+    # Each entry printed to six decimals may be off by 5e-7.
+    allowed = np.clip(5e-7 * np.bincount(entries.row, minlength=count), labels.SUM_TOLERANCE, 1e-4)
+    off = np.flatnonzero(np.abs(sums - 1) > allowed)
+    if off.size:
+        raise ModelError(
+            f"The transition probabilities of {describe(off[0])} sum to {sums[off[0]]:.9g}, "
+            f"not 1 (tolerance {allowed[off[0]]:g})."
+        )
+    data /= sums[entries.row]
+    return sparse.csr_array((data, (entries.row, entries.col)), shape=entries.shape)
+
+
+def _state_index(state_labels: Any, count: int) -> pd.Index:
+    if state_labels is None:
+        return pd.RangeIndex(count, name=labels.PLAIN_STATE)
+    index = state_labels if isinstance(state_labels, pd.Index) else _listed(state_labels)
+    if len(index) != count or not index.is_unique:
+        raise ModelError(f"state_labels must hold {count} distinct labels, one for each state.")
+    defaults = [f"state_{k}" for k in range(index.nlevels)] if index.nlevels > 1 else ["state"]
+    names = [str(name or default) for name, default in zip(index.names, defaults, strict=True)]
+    if "action" in names or len(set(names)) < len(names):
+        raise ModelError(f"State variables need distinct names other than 'action', not {names}.")
+    if index.nlevels == 1:
+        return index.get_level_values(0).rename(names[0])
+    return index.set_names(names)
+
+
+def _listed(state_labels: Any) -> pd.Index:
+    """Tuples of one length are the values of state variables. Any other label is kept whole."""
+    given = list(state_labels)
+    lengths = {len(label) if isinstance(label, tuple) else 0 for label in given}
+    return pd.Index(given, tupleize_cols=len(lengths) == 1 and 0 not in lengths)
+
+
+def _state_numbers(states: Any, n_pairs: int, n_states: int) -> Array:
+    numbers = checks.numbers("states (numbers from 0; name them with state_labels)", states)
+    if numbers.shape != (n_pairs,):
+        raise ModelError(f"states has shape {numbers.shape}, but transitions has {n_pairs} rows.")
+    bad = np.flatnonzero(~((numbers >= 0) & (numbers < n_states) & (numbers == numbers.round())))
+    if bad.size:
+        raise ModelError(
+            f"Pair {bad[0]} is in state {numbers[bad[0]]:g}, but transitions has {n_states} "
+            f"columns, so the states are 0..{n_states - 1}."
+        )
+    return numbers.astype(np.int64)
+
+
+def _action_codes(actions: Any, n_pairs: int) -> tuple[Array, pd.Index]:
+    """Numbers are sorted. Other labels keep the order in which they first appear."""
+    try:
+        if not isinstance(actions, pd.Index):
+            vector = isinstance(actions, np.ndarray) and actions.ndim == 1
+            actions = pd.Index(actions if vector else list(actions), tupleize_cols=False)
+        codes, distinct = actions.factorize(sort=pd.api.types.is_numeric_dtype(actions.dtype))
+    except TypeError:
+        raise ModelError("actions must list a number, a text or a tuple for each pair.") from None
+    if len(codes) != n_pairs:
+        raise ModelError(f"actions has {len(codes)} entries, but transitions has {n_pairs} rows.")
+    if codes.min() < 0:
+        raise ModelError(f"The action of pair {np.argmin(codes)} is missing (None or NaN).")
+    return codes, labels.label_index(distinct.tolist(), ["action"])

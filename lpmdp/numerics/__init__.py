@@ -1,0 +1,1 @@
+"""Matrices: the equations of a Markov chain, and linear programs."""

@@ -1,0 +1,1 @@
+"""Arguments, files, text, progress and interrupts. Nothing here knows an MDP."""

@@ -1,0 +1,69 @@
+"""A hook through which long solves say what they are doing, and learn that their time is up."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from lpmdp.errors import SolverError
+
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_deadline = ContextVar("deadline", default=math.inf)
+
+
+class OutOfTime(Exception):
+    """Not a SolverError until it leaves `limited`, so that no fallback takes it for a failure."""
+
+
+def report(stage: str) -> None:
+    show(stage)
+    if seconds_left() <= 0:
+        raise OutOfTime(stage)
+
+
+def show(stage: str) -> None:
+    """Like `report`, where nothing may be raised."""
+    if (listener := _listener.get()) is not None:
+        listener(stage)
+
+
+def seconds_left() -> float:
+    return _deadline.get() - time.monotonic()
+
+
+def listening(listener: Callable[[str], None] | None) -> Any:
+    return _set(_listener, listener)
+
+
+def overtime() -> Any:
+    """For finishing the best answer that was found in time."""
+    return _set(_deadline, math.inf)
+
+
+@contextmanager
+def limited(time_limit: float | None) -> Iterator[None]:
+    if time_limit is None or time_limit == math.inf:
+        yield
+        return
+    from lpmdp.support import checks  # which imports NumPy, as `lpmdp --help` must not
+
+    deadline = time.monotonic() + checks.positive("time_limit", time_limit)
+    try:
+        with _set(_deadline, min(deadline, _deadline.get())):
+            yield
+    except OutOfTime as stage:
+        raise SolverError(
+            f"The time limit of {time_limit:g} s ran out before there was an answer "
+            f"(at: {stage}). Raise time_limit, or make the model smaller."
+        ) from None
+
+
+@contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)

@@ -1,0 +1,60 @@
+"""A large box starts from a smaller one, and that changes no answer."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from oracles import BASELINE
+from pytest import approx
+
+import lpmdp
+from lpmdp.numerics.compiling import many_solves
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"arrival_rate": 1.3},
+        {"holding_cost": 0},
+        {"waiting_cost": 3000},
+        {"order_quantity": 1},
+        {"transport_rate": 0.5, "transport_phases": 2},
+        {"arrival_phases": 2, "production_phases": 2, "lead_time": "independent"},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
+def test_the_start_leads_to_the_values_of_value_iteration(changes):
+    chain = lpmdp.SupplyChain(**BASELINE | {"order_quantity": 6, "discount_rate": 0.05} | changes)
+    with many_solves():
+        mdp = chain.to_mdp(max_orders=30, max_stock=45)
+        assert callable(mdp._proposal)
+        started = lpmdp.solve(mdp, method="policy-iteration")
+    cold = lpmdp.solve(replace(mdp, _proposal=None), method="policy-iteration")
+    iterated = lpmdp.solve(mdp, method="value-iteration")
+    assert started.values.to_numpy() == approx(iterated.values.to_numpy(), rel=1e-7)
+    assert started.actions.equals(cold.actions)
+
+
+@pytest.fixture(scope="module")
+def large():
+    return lpmdp.SupplyChain(**BASELINE).to_mdp(max_orders=120, max_stock=120)
+
+
+def test_the_start_is_near_the_optimum_also_after_pickling(large):
+    mdp = pickle.loads(pickle.dumps(large))
+    optimal = lpmdp.solve(mdp, method="policy-iteration")._array("policy")
+    wrong = np.count_nonzero(optimal[mdp._proposal(mdp)] == 0)
+    assert wrong < 0.1 * np.count_nonzero(optimal[mdp._pair_action == 1])
+
+
+def test_a_constrained_optimum_is_the_same_and_can_be_saved(large, tmp_path):
+    options = {"constraints": [lpmdp.average("orders") <= 1.77], "method": "highs"}
+    lpmdp.save(lpmdp.solve(large, **options), tmp_path / "large.zip")
+    started = lpmdp.load(tmp_path / "large.zip")
+    cold = lpmdp.solve(replace(large, _proposal=None), **options)
+    assert started.objective == approx(cold.objective, rel=1e-10)
+    prices = (each.constraints["shadow_price"].item() for each in (started, cold))
+    assert next(prices) == approx(next(prices), rel=1e-7)
