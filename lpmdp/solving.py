@@ -1,29 +1,29 @@
 """`solve`: the one entry that picks a method."""
 
-from typing import Any
+from typing import Literal, get_args
 
-from lpmdp.dp.evaluation import PolicyChain, Values
 from lpmdp.dp.iterated import value_iteration
-from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
+from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
 from lpmdp.dp.solutions import unconstrained_solution, warn_of_edge
 from lpmdp.errors import ModelError
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import Chain, Optimum, Values, chain_of
 from lpmdp.mdp.constraints import Constraint, Constraints, listed
-from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.mdp.model import MDP, opened
+from lpmdp.mdp.policies import Deterministic
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
-METHODS = ("auto", "pyomo", "highs", "policy-iteration", "value-iteration")
+Method = Literal["auto", "pyomo", "highs", "policy-iteration", "value-iteration"]
 PYOMO_UP_TO = 50_000
-# For the package's own solves: whichever exact method is quickest.
-QUICKEST = "\0quickest"
 
 
 def solve(
     mdp: MDP,
     *,
     constraints: Constraints = None,
-    initial: Any = None,
-    method: str = "auto",
+    initial: object = None,
+    method: Method = "auto",
     warm_start: bool = True,
     time_limit: float | None = None,
     gap: float | None = None,
@@ -45,60 +45,52 @@ def solve(
         InfeasibleError: no policy meets the constraints.
         SolverError: the method did not reach an answer that passes the checks, or not in time.
     """
-    mdp, sides = require_mdp(mdp)._starting_from(initial), listed(constraints)
+    (arrays, hints), sides = opened(mdp, initial), listed(constraints)
     check_options(method, sides, gap)
     with progress.limited(time_limit):
-        solution, chain = run_method(mdp, sides, method, warm_start)
+        solution, chain = run_method(arrays, hints, sides, method, warm_start)
     warn_of_edge(solution, chain)
     return solution
 
 
-def run_method(
-    mdp: MDP, constraints: tuple[Constraint, ...], method: str, warm_start: bool = True
-) -> tuple[Solution, PolicyChain | None]:
-    """The solution, and its policy's chain where the method leaves the occupation for later."""
-    if method == QUICKEST:
-        method = "highs" if constraints else "policy-iteration"
-    if method == "auto":
-        method = "pyomo" if mdp.n_states <= PYOMO_UP_TO else "highs"
-    if method == "pyomo":
-        from lpmdp.lp.pyomo.formulation import solve_in_pyomo
-
-        return solve_in_pyomo(mdp, constraints, warm_start), None
-    if method == "highs":
-        return _by_highs(mdp, constraints, warm_start), None
-    if method == "value-iteration":
-        optimum = Optimum(*_by_value_iteration(mdp), mdp._minimised)
-    else:
-        optimum = with_ties_to_first(optimize(mdp, mdp._minimised))
-    return unconstrained_solution(optimum, method), optimum.chain
+def quickest(constraints: Constraints = None) -> Method:
+    return "highs" if listed(constraints) else "policy-iteration"
 
 
-def check_options(method: str, constraints: tuple[Constraint, ...], gap: float | None) -> None:
+def check_options(method: Method, constraints: tuple[Constraint, ...], gap: float | None) -> None:
     if gap is not None:
         checks.non_negative("gap", gap)
-    if (
-        method != QUICKEST
-        and checks.choice("method", method, METHODS).endswith("iteration")
-        and constraints
-    ):
+    if checks.choice("method", method, get_args(Method)).endswith("iteration") and constraints:
         raise ModelError(
             f'method="{method}" cannot take side constraints: use "pyomo", "highs" or "auto".'
         )
 
 
-def _by_highs(mdp: MDP, constraints: tuple[Constraint, ...], warm_start: bool) -> Solution:
+def run_method(
+    mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], method: Method, warm_start: bool
+) -> tuple[Solution, Chain | None]:
+    """The solution, and its policy's chain where the method leaves the occupation for later."""
+    if method == "policy-iteration":
+        optimum = with_ties_to_first(optimize(mdp, mdp.minimised, hints))
+    elif method == "value-iteration":
+        iterated = value_iteration.iterate(mdp, mdp.minimised)
+        chain = chain_of(Deterministic(mdp, iterated.policy), hints)
+        optimum = Optimum(chain, Values(*iterated.values(mdp.minimised)), mdp.minimised)
+    else:
+        return _by_lp(mdp, hints, constraints, method, warm_start), None
+    return unconstrained_solution(optimum, method), optimum.chain
+
+
+def _by_lp(
+    mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], method: Method, warm_start: bool
+) -> Solution:
+    # HiGHS and Pyomo take long to import, and dynamic programming needs neither.
     from lpmdp.lp.driver import solve_problem
     from lpmdp.lp.matrix import Problem, state_weights
 
-    problem = Problem.of(mdp, constraints, state_weights(mdp, constraints))
-    return solve_problem(problem, "highs", warm_start=warm_start)[0]
+    problem = Problem.of(mdp, hints, constraints, state_weights(mdp, constraints))
+    if method == "highs" or (method == "auto" and mdp.n_states > PYOMO_UP_TO):
+        return solve_problem(problem, "highs", warm_start)[0]
+    from lpmdp.lp.pyomo.formulation import solve_in_pyomo
 
-
-def _by_value_iteration(mdp: MDP) -> tuple[PolicyChain, Values]:
-    iterated = value_iteration.iterate(mdp, mdp._minimised)
-    chain = PolicyChain(mdp, iterated.policy)
-    if mdp.discount is not None:
-        return chain, Values(iterated.objective)
-    # Value iteration brackets the gain; the bias is that of its policy.
-    return chain, chain.values(mdp._minimised)
+    return solve_in_pyomo(problem, warm_start)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from lpmdp.analysis.simulation import Simulation
 from lpmdp.errors import ModelError, unknown
-from lpmdp.results.evaluation import Evaluation
+from lpmdp.mdp.model import opened
+from lpmdp.results.evaluation import Evaluation, parts_of
 from lpmdp.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -63,9 +64,9 @@ def occupation(
     """
     from matplotlib.colors import LogNorm
 
-    shares = solution._array("occupation") / solution.mdp._steps
+    shares = parts_of(solution).occupation / opened(solution.mdp)[0].steps
     grid = _grid(solution.mdp.pairs, shares, x, y, "sum")
-    grid = grid.where(grid > _FAINTEST * grid.max(axis=None))
+    grid = grid.where(grid > _FAINTEST * np.nanmax(grid))
     seen = grid.notna()
     if all(pd.api.types.is_numeric_dtype(side) for side in grid.axes):
         grid = grid.loc[: seen.any(axis=1)[::-1].idxmax(), : seen.any()[::-1].idxmax()]
@@ -87,16 +88,14 @@ def reduced_costs(
     By default it shows the last action, or all of them where the state has one variable. Where
     variables are not shown, it takes the least loss.
     """
-    mdp, title = solution.mdp, "Reduced costs"
-    pairs, losses = mdp.pairs, solution._dual_array("reduced_costs")
+    mdp, parts, title = opened(solution.mdp)[0], parts_of(solution), "Reduced costs"
+    pairs, losses = solution.mdp.pairs, parts.lagrangian.reduced_costs
     if action is not None or mdp.states.nlevels > 1:
         action = mdp.actions[-1] if action is None else action
         if action not in mdp.actions:
             raise unknown("action", action, mdp.actions)
-        chosen = mdp._pair_action == mdp.actions.get_loc(action)
-        chosen &= solution._arrays.get("trusted", np.ones(mdp.n_states, dtype=bool))[
-            mdp._pair_state
-        ]
+        chosen = mdp.pair_action == mdp.actions.get_loc(action)
+        chosen &= parts.trust.trusted[mdp.pair_state] if parts.trust else True
         pairs, losses, title = pairs[chosen], losses[chosen], f"Reduced cost of {literal(action)}"
     grid = _grid(pairs, losses, x, y, "min").replace(np.inf, np.nan)
     from matplotlib.colors import LinearSegmentedColormap, PowerNorm
@@ -182,7 +181,7 @@ def _grid(
     for name in (x, y):
         if name is not None and name not in pairs:
             raise unknown("state variable", name, pairs.columns)
-    spare = [name for name in pairs if name not in (x, y)]
+    spare = [name for name in pairs.columns if name not in (x, y)]
     x, y = x or spare.pop(0), y or spare.pop(0)
     if x == y or not len(pairs):
         raise ModelError(

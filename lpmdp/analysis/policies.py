@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpmdp.dp.evaluation import PolicyChain
-from lpmdp.dp.solutions import value_arrays
 from lpmdp.errors import ModelError, unknown
 from lpmdp.mdp import labels
-from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.chain import chain_of
+from lpmdp.mdp.model import MDP, handle, opened
+from lpmdp.mdp.policies import Randomized
 from lpmdp.results.evaluation import Evaluation
+from lpmdp.results.parts import Parts, Stationary
 from lpmdp.support import checks
-from lpmdp.support.checks import Array
+from lpmdp.support.checks import Array, plain
 
 
-def evaluate(mdp: MDP, policy: Any, *, initial: Any = None) -> Evaluation:
+def evaluate(mdp: MDP, policy: object, *, initial: object = None) -> Evaluation:
     """The exact values, occupation and measures of any policy.
 
     Args:
@@ -29,48 +31,47 @@ def evaluate(mdp: MDP, policy: Any, *, initial: Any = None) -> Evaluation:
             States that have a single action may be left out, and a function is not asked there.
         initial: a state, or a distribution over states. Default: the model's own.
     """
-    mdp = require_mdp(mdp)._starting_from(initial)
-    chances = pair_probabilities(mdp, policy)
-    chain = PolicyChain(mdp, chances)
-    found = chain.values(mdp._minimised)
-    arrays = {"policy": chances, "occupation": chain.occupation(mdp._initial)}
-    objective = mdp._sign * float(mdp._initial @ found.objective) + 0.0
-    return Evaluation(mdp=mdp, objective=objective, _arrays=arrays | value_arrays(mdp, found))
+    arrays, hints = opened(mdp, initial)
+    chain = chain_of(checked_policy(arrays, policy), hints)
+    worth = chain.values(arrays.minimised).scaled(arrays.sign, arrays.unit)
+    parts = Parts(Stationary(chain.policy, worth, chain.occupation(arrays.initial)))
+    objective = float(arrays.initial @ worth.objective) + 0.0
+    return Evaluation(mdp=handle(arrays, hints), objective=objective, _parts=parts)
 
 
-def pair_probabilities(mdp: MDP, policy: Any) -> Array:
-    """Any form of policy as a checked probability for each pair."""
+def checked_policy(mdp: Arrays, policy: object) -> Randomized:
+    """Any form of policy that a user may give."""
     if isinstance(policy, Evaluation):
         policy = policy.policy
-    single = np.diff(mdp._offsets) == 1
+    single = np.diff(mdp.offsets) == 1
     given = (
         _from_frame(mdp, policy) if isinstance(policy, pd.DataFrame) else _from_choices(mdp, policy)
     )
     bad = np.flatnonzero(~(given.chances >= 0))
     if bad.size:
-        where = mdp._describe_state(given.states[bad[0]])
+        where = mdp.describe_state(given.states[bad[0]])
         raise ModelError(f"A probability in {where} is {given.chances[bad[0]]}.")
     width = len(mdp.actions)
-    keys = mdp._pair_state.astype(np.int64) * width + mdp._pair_action
+    keys = mdp.pair_state.astype(np.int64) * width + mdp.pair_action
     wanted = given.states.astype(np.int64) * width + given.actions
     pairs = np.minimum(np.searchsorted(keys, wanted), mdp.n_pairs - 1)
     for entry in np.flatnonzero((keys[pairs] != wanted) & (given.chances > 0)):
         raise ModelError(
-            f"The policy takes action {labels.plain(mdp.actions[given.actions[entry]])!r} in "
-            f"{mdp._describe_state(given.states[entry])}, where it is not available."
+            f"The policy takes action {plain(mdp.actions[given.actions[entry]])!r} in "
+            f"{mdp.describe_state(given.states[entry])}, where it is not available."
         )
     chances = np.bincount(pairs, given.chances, mdp.n_pairs).astype(float)
     silent = np.bincount(given.states, minlength=mdp.n_states) == 0
-    chances[mdp._offsets[:-1][single & silent]] = 1
-    sums = mdp._sum_by_state(chances)
+    chances[mdp.offsets[:-1][single & silent]] = 1
+    sums = mdp.sum_by_state(chances)
     for state in np.flatnonzero(~(np.abs(sums - 1) <= labels.SUM_TOLERANCE)):
         fault = (
             "gives no action"
             if silent[state]
             else f"has probabilities that sum to {sums[state]:.9g}"
         )
-        raise ModelError(f"The policy {fault} in {mdp._describe_state(state)}.")
-    return chances / sums[mdp._pair_state]
+        raise ModelError(f"The policy {fault} in {mdp.describe_state(state)}.")
+    return Randomized(mdp, chances / sums[mdp.pair_state])
 
 
 @dataclass(frozen=True)
@@ -80,20 +81,20 @@ class _Entries:
     chances: Array
 
 
-def _from_frame(mdp: MDP, table: pd.DataFrame) -> _Entries:
+def _from_frame(mdp: Arrays, table: pd.DataFrame) -> _Entries:
     states, actions = _state_positions(mdp, table.index), _action_codes(mdp, table.columns.tolist())
     chances = checks.numbers("The policy", table).ravel()
     return _Entries(np.repeat(states, len(actions)), np.tile(actions, len(states)), chances)
 
 
-def _from_choices(mdp: MDP, policy: Any) -> _Entries:
+def _from_choices(mdp: Arrays, policy: object) -> _Entries:
     if isinstance(policy, pd.Series):
         states, choices = _state_positions(mdp, policy.index), policy.tolist()
     elif isinstance(policy, Mapping):
         states = np.array([labels.position(mdp.states, label) for label in policy], dtype=int)
         choices = list(policy.values())
     elif callable(policy):
-        states = np.flatnonzero(np.diff(mdp._offsets) > 1)
+        states = np.flatnonzero(np.diff(mdp.offsets) > 1)
         choices = list(map(policy, labels.state_objects(mdp.states.take(states))))
     elif isinstance(policy, list | tuple | np.ndarray) and len(policy) == mdp.n_states:
         states, choices = np.arange(mdp.n_states), list(policy)
@@ -117,22 +118,22 @@ def _from_choices(mdp: MDP, policy: Any) -> _Entries:
     )
 
 
-def _state_positions(mdp: MDP, index: pd.Index) -> Array:
-    if index.nlevels > 1 and set(index.names) == set(mdp.states.names):
+def _state_positions(mdp: Arrays, index: pd.Index) -> Array:
+    if isinstance(index, pd.MultiIndex) and set(index.names) == set(mdp.states.names):
         index = index.reorder_levels(mdp.states.names)
     same_shape = index.nlevels == mdp.states.nlevels
     found = mdp.states.get_indexer(index) if same_shape else np.full(len(index), -1)
-    for place in np.flatnonzero(found < 0):
+    for place in np.flatnonzero(found < 0).tolist():
         found[place] = labels.position(mdp.states, index[place])
     return found
 
 
-def _action_codes(mdp: MDP, actions: list[Any]) -> Array:
+def _action_codes(mdp: Arrays, actions: list[Any]) -> Array:
     codes = {action: code for code, action in enumerate(mdp.actions.tolist())}
     try:
         return np.array([codes[action] for action in actions], dtype=np.int64)
     except KeyError as error:
-        raise unknown("action", labels.plain(error.args[0]), codes) from None
+        raise unknown("action", plain(error.args[0]), codes) from None
     except TypeError:
         raise ModelError(
             "Give a randomised policy as a DataFrame, or as dicts by action."

@@ -6,16 +6,19 @@ estimate is unbiased. An average-cost run discards a warm-up, then averages over
 """
 
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from lpmdp.analysis import doubts
-from lpmdp.analysis.policies import pair_probabilities
-from lpmdp.dp.evaluation import PolicyChain
+from lpmdp.analysis.policies import checked_policy
 from lpmdp.errors import ModelError, SolverError, warn
-from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.mdp import labels
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import chain_of
+from lpmdp.mdp.model import opened
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.results.evaluation import Evaluation
 from lpmdp.support import checks, progress
@@ -73,13 +76,12 @@ class Simulation:
 
     @property
     def objective(self) -> float:
-        return float(self.estimates.loc["objective", "mean"])
+        return float(self.estimates["mean"]["objective"])
 
     @property
     def interval(self) -> tuple[float, float]:
         """The confidence interval of the objective."""
-        lower, upper = self.estimates.loc["objective", ["lower", "upper"]]
-        return float(lower), float(upper)
+        return float(self.estimates["lower"].iloc[0]), float(self.estimates["upper"].iloc[0])
 
     def __repr__(self) -> str:
         return (
@@ -90,13 +92,13 @@ class Simulation:
 
 def simulate(
     model: Any,
-    policy: Any = None,
+    policy: object = None,
     *,
     seed: int = 0,
     replications: int | None = None,
     confidence: float = 0.99,
     horizon: float | None = None,
-    initial: Any = None,
+    initial: object = None,
 ) -> Simulation:
     """Simulate a solution, or a model under a policy.
 
@@ -143,17 +145,27 @@ def simulate(
     return Simulation(estimates, path, confidence, count, seed)
 
 
-def _system(model: Any, policy: Any, initial: Any) -> System:
+@singledispatch
+def system_of(model: object, policy: object, initial: object) -> System:
+    """A model that can be simulated without its matrix registers a System of its own."""
+    return _MatrixSystem(*opened(model, initial), policy)
+
+
+@singledispatch
+def stated_model(result: Evaluation) -> object:
+    """The model as the user stated it, before any truncation."""
+    return result.mdp
+
+
+def _system(model: object, policy: object, initial: object) -> System:
     if isinstance(model, Evaluation):
         if policy is not None:
             raise ModelError("A solution brings its own policy: pass the model to try another.")
-        model, policy, start = model._model, model, model.mdp.initial
-        initial = start if initial is None else initial
+        start = model.mdp.initial if initial is None else initial
+        return system_of(stated_model(model), model, start)
     if policy is None:
         raise ModelError("simulate needs a solution, or a model and a policy.")
-    if hasattr(model, "_system"):
-        return model._system(policy, initial)
-    return _MatrixSystem(require_mdp(model)._starting_from(initial), policy)
+    return system_of(model, policy, initial)
 
 
 def _run(
@@ -195,43 +207,40 @@ def _run(
 class _MatrixSystem:
     """Any MDP, step by step. In continuous time a step is a tick of the uniformized clock."""
 
-    def __init__(self, mdp: MDP, policy: Any) -> None:
+    def __init__(self, mdp: Arrays, hints: Hints, policy: object) -> None:
         self.mdp, self.measures = mdp, tuple(mdp.measures)
-        self.time_unit = 1 / mdp._step_rate
-        self.discount_rate = 0.0 if mdp.discount is None else mdp._step_rate / mdp._steps
-        self.amounts = np.array([mdp.costs, *mdp.measures.values()])
-        self.chances = pair_probabilities(mdp, policy)
-        self.choose = _Sampler(mdp._pair_state, self.chances)
+        self.time_unit = 1 / mdp.step_rate
+        self.discount_rate = mdp.step_rate * (1 - mdp.criterion.factor)
+        self.amounts = np.array(mdp.amounts)
+        self.policy, self.hints = checked_policy(mdp, policy), hints
+        self.choose = _Sampler(mdp.pair_state, self.policy.chances)
         self.move = _Sampler(entry_rows(mdp.transitions), mdp.transitions.data)
 
     def start(self, rng: np.random.Generator, count: int) -> None:
-        self.states = rng.choice(self.mdp.n_states, count, p=self.mdp._initial)
+        self.states: Array = rng.choice(self.mdp.n_states, count, p=self.mdp.initial)
         self.taken = 0
 
     def step(self, rng: np.random.Generator) -> Step:
         mdp, pairs, seen = self.mdp, self.choose(rng, self.states), {}
         if self.taken < PATH_STEPS:
             label = mdp.states[self.states[0]]
-            seen = dict(
-                zip(mdp.states.names, label if mdp.states.nlevels > 1 else [label], strict=True)
-            )
-            seen["action"] = mdp.actions[mdp._pair_action[pairs[0]]]
+            values = label if mdp.states.nlevels > 1 else [label]
+            seen = dict(zip(labels.variables(mdp.states), values, strict=True))
+            seen["action"] = mdp.actions[mdp.pair_action[pairs[0]]]
         self.taken += 1
         self.states = mdp.transitions.indices[self.move(rng, pairs)]
-        return Step(self.amounts[:, pairs], mdp.discount or 0.0, self.time_unit, seen)
+        return Step(self.amounts[:, pairs], mdp.criterion.factor, self.time_unit, seen)
 
     def known(self) -> doubts.Known:
         mdp = self.mdp
         try:
-            occupation = PolicyChain(mdp, self.chances).occupation(mdp._initial)
+            occupation = chain_of(self.policy, self.hints).occupation(mdp.initial)
         except SolverError:
             return doubts.Known()
-        units = np.full(len(self.amounts), mdp._step_rate / mdp._steps)
-        if mdp.discount is not None:
-            units[0] = 1
+        units = np.array([mdp.unit] + [mdp.weight("average")] * len(mdp.measures))
         sizes = np.abs(self.amounts) @ occupation
         # A measure that is next to nothing, as at a far edge, need not be seen.
-        sizes[1:] += np.abs(self.amounts[1:]).max(axis=1) * mdp._steps
+        sizes[1:] += np.abs(self.amounts[1:]).max(axis=1) * mdp.steps
         return doubts.Known(units * (self.amounts @ occupation), 1e-9 * units * sizes)
 
 

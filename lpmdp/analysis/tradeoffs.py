@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from lpmdp.dp.policy_iteration import optimize
+from lpmdp.mdp.arrays import Arrays, Hints, Sense
 from lpmdp.mdp.constraints import Expression, as_expression
-from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.mdp.model import MDP, opened
 from lpmdp.numerics.compiling import many_solves
 from lpmdp.results.optimality import certify_policy
 from lpmdp.support import checks, progress
@@ -33,7 +34,7 @@ def frontier(
     mdp: MDP,
     measure: Expression | str,
     *,
-    toward: str = "min",
+    toward: Sense = "min",
     limit: float | None = None,
     initial: object = None,
     tolerance: float = 1e-9,
@@ -54,42 +55,48 @@ def frontier(
         from this row to the next; NaN in the last), and `policy`, a Series of actions. A
         truncated model also has `edge_share`.
     """
-    mdp, measure = require_mdp(mdp)._starting_from(initial), as_expression(measure)
+    (arrays, hints), measure = opened(mdp, initial), as_expression(measure)
     way = 1 if checks.choice("toward", toward, ("min", "max")) == "min" else -1
     stop = -np.inf if limit is None else way * (checks.finite("limit", limit) - measure.constant)
     corners = _corners(
-        mdp, way * mdp._coefficients(measure), stop, checks.fraction("tolerance", tolerance)
+        arrays,
+        hints,
+        way * arrays.coefficients(measure),
+        stop,
+        checks.fraction("tolerance", tolerance),
     )
     values = way * np.array([each.level for each in corners]) + measure.constant
-    objectives = mdp._sign * np.array([each.cost for each in corners])
-    actions = pd.Index(mdp.actions).to_flat_index()
+    objectives = arrays.sign * np.array([each.cost for each in corners])
+    actions = pd.Index(arrays.actions).to_flat_index()
     policies = np.empty(len(corners), dtype=object)
     for row, corner in enumerate(corners):
-        chosen = pd.Categorical.from_codes(mdp._pair_action[corner.policy], actions)
-        policies[row] = mdp._by_state(chosen, "action")
+        chosen = pd.Categorical.from_codes(arrays.pair_action[corner.policy], actions)
+        policies[row] = arrays.by_state(chosen, "action")
     prices = np.append(np.diff(objectives) / np.diff(values), np.nan)
     table = pd.DataFrame(
         {"value": values + 0.0, "objective": objectives + 0.0, "shadow_price": prices}
     )
-    if mdp._edge is not None:
+    if arrays.edge is not None:
         table["edge_share"] = [each.edge_share for each in corners]
     table["policy"] = policies
     table.attrs["measure"] = str(measure)
     return table
 
 
-def _corners(mdp: MDP, amounts: Array, stop: float, tolerance: float) -> list[_Corner]:
-    costs = mdp._minimised
+def _corners(
+    mdp: Arrays, hints: Hints, amounts: Array, stop: float, tolerance: float
+) -> list[_Corner]:
+    costs = mdp.minimised
 
     def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
         with progress.listening(None), many_solves():
-            optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, start)
+            optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, hints, start)
             terms = cost_weight * np.abs(costs) + level_weight * np.abs(amounts)
             certify_policy(optimum, cost_terms=terms).require(quietly=True)
-        visits = optimum.chain.occupation(mdp._initial, (costs, amounts))
-        edge = 0.0 if mdp._edge is None else visits[mdp._edge].sum() / mdp._steps
+        visits = optimum.chain.occupation(mdp.initial, (costs, amounts))
+        edge = 0.0 if mdp.edge is None else visits[mdp.edge].sum() / mdp.steps
         totals = (float(each @ visits) for each in (amounts, costs, abs(amounts), abs(costs)))
-        return _Corner._make((*totals, optimum.policy.astype(np.int32), edge))
+        return _Corner._make((*totals, optimum.pairs.astype(np.int32), edge))
 
     found = [best(1, 0, None)]
     pending = [best(0, 1, found[0].policy)]

@@ -3,7 +3,7 @@
 from decimal import Decimal, InvalidOperation
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -41,7 +41,7 @@ def frontier(
     file: Path,
     settings: tuple[str, ...],
     measure: str,
-    toward: str,
+    toward: Literal["min", "max"],
     limit: float | None,
     as_json: bool,
     out: Path | None,
@@ -79,15 +79,16 @@ def check(
 ) -> None:
     """Repeat the paper's sensitivity analysis on a supply chain."""
     from lpmdp.io import results
-    from lpmdp.solving import QUICKEST
+    from lpmdp.io.model_file import settings_of
 
     model = options.read(file, settings)
     chain = model.model
     if not isinstance(chain, lpmdp.SupplyChain):
         raise lpmdp.ModelError(f"The theorems are about the supply chain, and {file} is a table.")
-    if model.constraints or model._options().keys() - {"method", "warm_start", "time_limit", "gap"}:
+    unused = settings_of(model).options.keys() - {"method", "warm_start", "time_limit", "gap"}
+    if model.constraints or unused:
         warn("check is about the unconstrained infinite model: it uses only [supply_chain].")
-    solution = watched(lambda: chain.solve(method=QUICKEST))
+    solution = watched(lambda: chain.solve(method="policy-iteration"))
     sections = {
         "checks": watched(lambda: chain.check(step=step)),
         "derivatives": solution.derivatives().to_frame(),
@@ -148,7 +149,7 @@ def sweep(
     plot: Path | None,
 ) -> None:
     """Solve many scenarios. With --out, the same command resumes where it stopped."""
-    from lpmdp.analysis.sweeps.scenarios import read_scenarios
+    from lpmdp.analysis.sweeps.scenarios import parameter_names, read_scenarios
 
     if bool(grid) == bool(scenarios):
         raise click.UsageError("Give either --grid or --scenarios.")
@@ -157,7 +158,7 @@ def sweep(
     if len(chosen) < len(grid):
         raise click.UsageError("--grid names a parameter twice: list all its values in one.")
     if scenarios:
-        chosen = read_scenarios(scenarios, model._parameter_names, decimal)
+        chosen = read_scenarios(scenarios, parameter_names(model), decimal)
     table = lpmdp.sweep(model, chosen, out=out, processes=processes, scheduler=scheduler)
     inputs = list(table.columns[: table.columns.get_loc("objective")])
     notes = [name for name in ("warning", "error") if table[name].notna().any()]

@@ -81,7 +81,10 @@ def read(file: Path, settings: Sequence[str], **flags: object) -> "ModelFile":
 
 
 def spare_inputs(model: "ModelFile", *outputs: Path | None) -> None:
-    inputs = [model.path, *([model._table_path()] if model._table is not None else [])]
+    from lpmdp.io.model_file import settings_of
+
+    table = settings_of(model).table
+    inputs = [model.path, *([model.path.parent / table.file] if table else [])]
     for output in outputs:
         if output is not None and any(output.resolve() == each.resolve() for each in inputs):
             raise ModelError(f"{output} is the model's own file: choose another name to write to.")

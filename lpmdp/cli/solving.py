@@ -3,7 +3,7 @@
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
@@ -123,7 +123,9 @@ def example(file: Path) -> None:
     show_default=True,
     help="dual: the occupation measure, whose optimum is the objective. primal: the values J.",
 )
-def export(file: Path, settings: tuple[str, ...], output: Path, form: str) -> None:
+def export(
+    file: Path, settings: tuple[str, ...], output: Path, form: Literal["primal", "dual"]
+) -> None:
     """Write the linear program to OUTPUT, an .lp or .mps file."""
     model = options.read(file, settings)
     lp = watched(lambda: lpmdp.formulate(model.to_mdp(), form=form, constraints=model.constraints))

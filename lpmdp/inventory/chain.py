@@ -7,19 +7,21 @@ from typing import Any, Self
 
 import pandas as pd
 
+from lpmdp.analysis.simulation import system_of
+from lpmdp.analysis.sweeps.scenarios import parameter_names
 from lpmdp.errors import ModelError, unknown, warn
 from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import LAST_X, TOLERANCE, Request, initial_states
 from lpmdp.inventory.boxes.solving import solve_chain
-from lpmdp.inventory.boxes.starts import with_start
+from lpmdp.inventory.boxes.starts import hints_for
 from lpmdp.inventory.dynamics import Box, Dynamics, checked_box
 from lpmdp.inventory.events import EventSystem
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, always_replenishes, instability
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.studies import design, heuristics, theorems
 from lpmdp.mdp.constraints import Constraints, listed
-from lpmdp.mdp.model import MDP, MeasureDefinition
-from lpmdp.solving import check_options
+from lpmdp.mdp.model import MDP, MeasureDefinition, handle
+from lpmdp.solving import Method, check_options
 from lpmdp.support import checks, progress
 
 
@@ -64,8 +66,8 @@ class SupplyChain(Parameters):
         *,
         constraints: Constraints = None,
         measures: Mapping[str, MeasureDefinition] | None = None,
-        initial: Any = None,
-        method: str = "auto",
+        initial: object = None,
+        method: Method = "auto",
         warm_start: bool = True,
         max_orders: int | None = None,
         max_stock: int | None = None,
@@ -99,9 +101,9 @@ class SupplyChain(Parameters):
         check_options(method, request.constraints, gap)
         if tolerance < 1e-11:
             raise ModelError(f"tolerance={tolerance:g} is below rounding error: use 1e-11 or more.")
-        if self._instability:
-            warn(f"{self._instability}. The discounted cost is still finite.")
-        if self._always_replenishes:
+        if instability(self):
+            warn(f"{instability(self)}. The discounted cost is still finite.")
+        if always_replenishes(self):
             warn("With no holding or setup cost it always pays to replenish, so there is no r(x).")
         with progress.limited(time_limit):
             box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
@@ -116,8 +118,8 @@ class SupplyChain(Parameters):
     ) -> MDP:
         """The model truncated to x ≤ max_orders and y ≤ max_stock, by default as `solve` would."""
         request = Request.of(self, max_states=max_states)
-        box = _box(request, max_orders, max_stock)
-        return with_start(Dynamics(self, box).mdp, self, box)
+        dynamics = Dynamics(self, _box(request, max_orders, max_stock))
+        return handle(dynamics.mdp, hints_for(dynamics))
 
     def check(self, *, step: float = 0.25, max_states: int = theorems.MAX_STATES) -> pd.DataFrame:
         """The paper's theorems and open questions, tested on this instance.
@@ -153,12 +155,9 @@ class SupplyChain(Parameters):
         """The N among `values` with the least optimal cost. Every one is solved."""
         return design.best_over(self, "shipment_after", values)
 
-    @property
-    def _parameter_names(self) -> list[str]:
-        return [each.name for each in fields(self)]
 
-    def _system(self, policy: Any, initial: Any) -> EventSystem:
-        return EventSystem(self, policy, initial)
+parameter_names.register(SupplyChain, lambda chain: [each.name for each in fields(chain)])
+system_of.register(SupplyChain, EventSystem)
 
 
 def _box(request: Request, max_orders: int | None, max_stock: int | None) -> Box:

@@ -13,8 +13,18 @@ import pandas as pd
 from scipy import sparse
 
 from lpmdp.errors import ModelError
-from lpmdp.inventory.parameters import STATE_NAMES, Parameters
-from lpmdp.mdp.model import MDP
+from lpmdp.inventory.parameters import (
+    STATE_NAMES,
+    Parameters,
+    clock_rate,
+    event_rates,
+    state_names,
+    travel_phases,
+)
+from lpmdp.mdp import labels
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.criteria.average import Average
+from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.pairs import compact
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
@@ -45,7 +55,7 @@ class States(NamedTuple):
         travelled = np.maximum(self.stage - chain.shipment_after, 0)
         variables = self.x, self.y, self.stage * (travelled == 0), travelled, *self[3:]
         by_name = dict(zip(STATE_NAMES, variables, strict=True))
-        return {name: by_name[name] for name in chain._state_names}
+        return {name: by_name[name] for name in state_names(chain)}
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,7 @@ class Event:
 
 
 def grid_shape(chain: Parameters, box: Box) -> tuple[int, ...]:
-    stages = 1 + chain.shipment_after + chain._travel_phases
+    stages = 1 + chain.shipment_after + travel_phases(chain)
     sides = box.max_orders + 1, box.max_stock + 1
     return (*sides, stages, chain.arrival_phases, chain.production_phases)
 
@@ -98,7 +108,7 @@ def after_tick(chain: Parameters, clock: str, now: States) -> States:
         advances = counting & arrived & (chain.lead_time == "demand")
     else:
         advances = counting if clock == "countdown" else now.stage > chain.shipment_after
-    countdown, travel = chain.shipment_after, chain._travel_phases
+    countdown, travel = chain.shipment_after, travel_phases(chain)
     following = np.array([0, *range(countdown), *range(countdown + 2, countdown + travel + 2)])
     if travel:
         following[1], following[-1] = countdown + 1, 0
@@ -127,8 +137,8 @@ class Dynamics:
         # The state just after each pair's decision.
         self.decided = States(*(np.repeat(variable, choices) for variable in self.states))
         self.decided.stage[self.replenish] = chain.shipment_after
-        self.step_rate = chain.discount_rate + chain._clock_rate
-        self.events = [self._event(clock, rate) for clock, rate in chain._event_rates.items()]
+        self.step_rate = chain.discount_rate + clock_rate(chain)
+        self.events = [self._event(clock, rate) for clock, rate in event_rates(chain).items()]
 
     def locate(self, states: States) -> Array:
         """The positions of states inside the box."""
@@ -168,13 +178,13 @@ class Dynamics:
             for column, event in enumerate(self.events):
                 targets[event.leaving, column] = count
             targets = np.vstack([targets, np.full((1, len(self.events)), count, np.int32)])
-        shares = [event.rate / self.chain._clock_rate for event in self.events]
+        shares = [event.rate / clock_rate(self.chain) for event in self.events]
         starts = np.arange(0, targets.size + 1, len(shares), dtype=np.int32)
         entries = np.tile(shares, len(targets)), targets.ravel(), starts
         return compact(sparse.csr_array(entries, shape=(len(targets), count + ending_at_edge)))
 
     @cached_property
-    def mdp(self) -> MDP:
+    def mdp(self) -> Arrays:
         chain, (x, y, *_) = self.chain, self.decided
         measures = {
             "orders": x / self.step_rate + self.cut_off(orders=1, stock=0),
@@ -186,36 +196,36 @@ class Dynamics:
         for event in self.events:
             edge[event.leaving] = True
         initial = np.zeros(len(self.states.x))
-        initial[0] = 1
-        return MDP(
+        initial[0], factor = 1, clock_rate(chain) / self.step_rate
+        return Arrays(
             states=self._index(),
             actions=pd.Index(ACTIONS, name="action"),
             costs=chain.waiting_cost * measures["orders"]
             + chain.holding_cost * measures["stock"]
             + chain.setup_cost * measures["setups"],
             transitions=self.transitions(),
-            discount=chain._clock_rate / self.step_rate if chain.discount_rate else None,
+            criterion=Discounted(factor) if chain.discount_rate else Average(),
             measures=measures,
             parameters={**asdict(chain), **self.box._asdict()},
-            _offsets=self.offsets,
-            _pair_action=self.replenish.astype(np.int8),
-            _initial=initial,
-            _step_rate=self.step_rate,
-            _edge=edge,
-            _sweep_order=self._sweep_order(),
-            _threshold=("replenish", "y"),
+            offsets=self.offsets,
+            pair_action=self.replenish.astype(np.int8),
+            initial=initial,
+            step_rate=self.step_rate,
+            edge=edge,
+            threshold=("replenish", "y"),
         )
 
     def _index(self) -> pd.MultiIndex:
         codes = self.states.named(self.chain)
         levels = [np.arange(code.max() + 1) for code in codes.values()]
-        return pd.MultiIndex(levels, list(codes.values()), names=codes, verify_integrity=False)
+        return labels.coded_index(levels, list(codes.values()), codes)
 
-    def _sweep_order(self) -> Array:
+    @cached_property
+    def sweep_order(self) -> Array:
         """Only a delivery raises y - x, so in this order every other move leads backwards."""
         x, y, stage, arrival_phase, production_phase = self.states
         steps_left = np.where(stage > self.chain.shipment_after, self.shape[2] - stage, stage)
-        steps_left += self.chain._travel_phases * (
+        steps_left += travel_phases(self.chain) * (
             (stage > 0) & (stage <= self.chain.shipment_after)
         )
         keys = (steps_left, -production_phase, -arrival_phase, x, y - x)

@@ -16,7 +16,7 @@ from lpmdp.analysis.doubts import Known
 from lpmdp.analysis.simulation import Step
 from lpmdp.errors import ModelError, unknown
 from lpmdp.inventory.boxes.request import initial_states
-from lpmdp.inventory.parameters import STATE_NAMES, Parameters
+from lpmdp.inventory.parameters import STATE_NAMES, Parameters, clock_rate, state_names
 from lpmdp.results.evaluation import Evaluation
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
@@ -31,7 +31,7 @@ class EventSystem:
         self.chain, self.initial = chain, initial_states(chain, initial)
         self.discount_rate = chain.discount_rate
         self.time_unit = 1 / (chain.arrival_rate + chain.production_rate)
-        self.shown = [STATE_NAMES.index(name) for name in chain._state_names]
+        self.shown = [STATE_NAMES.index(name) for name in state_names(chain)]
         self.chance = _chance_of_replenishing(chain, policy)
 
     def start(self, rng: np.random.Generator, count: int) -> None:
@@ -43,7 +43,7 @@ class EventSystem:
     def step(self, rng: np.random.Generator) -> Step:
         chain, count = self.chain, self.state.shape[1]
         x, y, n, transit, arrival_phase, production_phase = self.state
-        seen = dict(zip(chain._state_names, self.state[self.shown, 0].tolist(), strict=True))
+        seen = dict(zip(state_names(chain), self.state[self.shown, 0].tolist(), strict=True))
 
         chance = np.zeros(count)
         free = (n == 0) & (transit == 0)
@@ -58,7 +58,7 @@ class EventSystem:
         rates[3] = chain.transport_phases * (chain.transport_rate or 0) * (transit > 0)
         ends = rates.cumsum(axis=0)
         # A randomised policy draws again at every tick of the uniformized clock, idle ones too.
-        clock = np.where((chance > 0) & ~placed, chain._clock_rate, ends[-1])
+        clock = np.where((chance > 0) & ~placed, clock_rate(chain), ends[-1])
         duration = rng.exponential(1 / clock)
         event = (rng.random(count) * clock >= ends).sum(axis=0)
 
@@ -96,7 +96,7 @@ def _advance(phase: Array, ticking: Array, phases: int) -> Array:
 
 def _chance_of_replenishing(chain: Parameters, policy: Any) -> Callable[[Array], Array]:
     """A policy as a function from states, one in each column, to probabilities."""
-    names = chain._state_names
+    names = state_names(chain)
     if isinstance(policy, Evaluation):
         policy = policy.policy
     if isinstance(policy, pd.Series):

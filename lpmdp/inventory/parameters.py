@@ -48,72 +48,72 @@ class Parameters:
             object.__setattr__(self, "transport_rate", rate)
         elif self.transport_phases > 1:
             raise ModelError("transport_phases needs a transport_rate.")
-        if self.discount_rate == 0 and self._instability:
+        if self.discount_rate == 0 and instability(self):
             raise ModelError(
                 f"discount_rate=0 asks for the long-run average cost, which is infinite: "
-                f"{self._instability}. Change that, or give a positive discount_rate."
+                f"{instability(self)}. Change that, or give a positive discount_rate."
             )
-        if 0 < self.discount_rate < 1e-9 * self._clock_rate:
+        if 0 < self.discount_rate < 1e-9 * clock_rate(self):
             raise ModelError(
                 f"discount_rate={self.discount_rate:g} is lost to rounding beside event rates "
-                f"that sum to {self._clock_rate:g}. Use 0 for the long-run average, or slow the "
+                f"that sum to {clock_rate(self):g}. Use 0 for the long-run average, or slow the "
                 "fastest rate."
             )
 
-    @property
-    def _state_names(self) -> tuple[str, ...]:
-        present = self._travel_phases > 0, self.arrival_phases > 1, self.production_phases > 1
-        return (*STATE_NAMES[:3], *compress(STATE_NAMES[3:], present))
 
-    @property
-    def _prices(self) -> dict[str, float]:
-        """The cost as a weight on each measure."""
-        return {"orders": self.waiting_cost, "stock": self.holding_cost, "setups": self.setup_cost}
+def state_names(chain: Parameters) -> tuple[str, ...]:
+    present = travel_phases(chain) > 0, chain.arrival_phases > 1, chain.production_phases > 1
+    return (*STATE_NAMES[:3], *compress(STATE_NAMES[3:], present))
 
-    @property
-    def _always_replenishes(self) -> bool:
-        return self.holding_cost == self.setup_cost == 0 < self.waiting_cost
 
-    @property
-    def _travel_phases(self) -> int:
-        return 0 if self.transport_rate is None else self.transport_phases
+def prices(chain: Parameters) -> dict[str, float]:
+    """The cost as a weight on each measure."""
+    return {"orders": chain.waiting_cost, "stock": chain.holding_cost, "setups": chain.setup_cost}
 
-    @property
-    def _event_rates(self) -> dict[str, float]:
-        """The rate of each clock; a clock of k phases ticks k times as fast."""
-        rates = {
-            "arrival": self.arrival_phases * self.arrival_rate,
-            "production": self.production_phases * self.production_rate,
-        }
-        if self.lead_time == "independent":
-            rates["countdown"] = self.arrival_rate
-        if self.transport_rate is not None:
-            rates["transport"] = self.transport_phases * self.transport_rate
-        return rates
 
-    @property
-    def _clock_rate(self) -> float:
-        """The rate of the uniformized clock."""
-        return sum(self._event_rates.values())
+def always_replenishes(chain: Parameters) -> bool:
+    return chain.holding_cost == chain.setup_cost == 0 < chain.waiting_cost
 
-    @property
-    def _lead_demand(self) -> float:
-        """The customer orders that arrive, on average, while a replenishment is open."""
-        travel = self.arrival_rate / self.transport_rate if self.transport_rate else 0
-        return self.shipment_after + travel
 
-    @property
-    def _instability(self) -> str | None:
-        """Why orders pile up without bound under every policy, if they do."""
-        if self.arrival_rate >= self.production_rate:
-            return (
-                f"arrival_rate ({self.arrival_rate:g}) is not below production_rate "
-                f"({self.production_rate:g}), so orders pile up without bound"
-            )
-        if self.order_quantity <= self._lead_demand:
-            transport = " plus the demand in transport" if self.transport_rate else ""
-            return (
-                f"order_quantity ({self.order_quantity}) is not above shipment_after{transport} "
-                f"({self._lead_demand:g}), so supply cannot keep up with demand"
-            )
-        return None
+def travel_phases(chain: Parameters) -> int:
+    return 0 if chain.transport_rate is None else chain.transport_phases
+
+
+def event_rates(chain: Parameters) -> dict[str, float]:
+    """The rate of each clock; a clock of k phases ticks k times as fast."""
+    rates = {
+        "arrival": chain.arrival_phases * chain.arrival_rate,
+        "production": chain.production_phases * chain.production_rate,
+    }
+    if chain.lead_time == "independent":
+        rates["countdown"] = chain.arrival_rate
+    if chain.transport_rate is not None:
+        rates["transport"] = chain.transport_phases * chain.transport_rate
+    return rates
+
+
+def clock_rate(chain: Parameters) -> float:
+    """The rate of the uniformized clock."""
+    return sum(event_rates(chain).values())
+
+
+def lead_demand(chain: Parameters) -> float:
+    """The customer orders that arrive, on average, while a replenishment is open."""
+    travel = chain.arrival_rate / chain.transport_rate if chain.transport_rate else 0
+    return chain.shipment_after + travel
+
+
+def instability(chain: Parameters) -> str | None:
+    """Why orders pile up without bound under every policy, if they do."""
+    if chain.arrival_rate >= chain.production_rate:
+        return (
+            f"arrival_rate ({chain.arrival_rate:g}) is not below production_rate "
+            f"({chain.production_rate:g}), so orders pile up without bound"
+        )
+    if chain.order_quantity <= lead_demand(chain):
+        transport = " plus the demand in transport" if chain.transport_rate else ""
+        return (
+            f"order_quantity ({chain.order_quantity}) is not above shipment_after{transport} "
+            f"({lead_demand(chain):g}), so supply cannot keep up with demand"
+        )
+    return None

@@ -11,7 +11,8 @@ from lpmdp.errors import ModelError
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.studies.theorems import Instance, far_instance
-from lpmdp.solving import QUICKEST
+from lpmdp.mdp import labels
+from lpmdp.solving import quickest
 
 _X_LABEL = "open customer orders, x"
 
@@ -41,15 +42,15 @@ def reorder_points(solutions: Mapping[Any, SupplyChainSolution], *, ax: Axes | N
         if not isinstance(solution, SupplyChainSolution):
             raise ModelError("This plot needs the result of SupplyChain.solve().")
         points = solution.reorder_points
-        phases = list(points.index.names[1:])
-        for values, curve in (
+        phases = labels.variables(points.index)[1:]
+        for values, rows in (
             points.reset_index().groupby(phases) if phases else [((), points.reset_index())]
         ):
             where = [
                 f"{name.replace('_', ' ')} {value}"
                 for name, value in zip(phases, values, strict=True)
             ]
-            curves[", ".join([literal(label), *where])] = curve.set_index("x")["r"]
+            curves[", ".join([literal(label), *where])] = rows.set_index("x")["r"]
     ax = axes(ax)
     for rank, (label, curve) in enumerate(curves.items()):
         ax.plot(
@@ -72,7 +73,7 @@ def setup_costs(
     if values is None:
         values = [factor * chain.setup_cost for factor in (1, 1.5, 2)]
     solved = {
-        f"K = {each:g}": chain.replace(setup_cost=each).solve(method=QUICKEST) for each in values
+        f"K = {each:g}": chain.replace(setup_cost=each).solve(method=quickest()) for each in values
     }
     ax = reorder_points(solved, ax=ax)
     ax.set_title("Reorder points by setup cost")

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lpmdp.analysis.simulation import stated_model
+from lpmdp.analysis.sweeps.scenarios import record_of
 from lpmdp.errors import ModelError
 from lpmdp.inventory.boxes.trial import reorder_points
 from lpmdp.inventory.dynamics import Box
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, prices
 from lpmdp.inventory.studies import sensitivity
 from lpmdp.inventory.studies.stability import stability
 from lpmdp.mdp.constraints import average, total
-from lpmdp.results.solution import Solution
+from lpmdp.results.parts import Trust
+from lpmdp.results.solution import Solution, shared_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,8 +37,6 @@ class SupplyChainSolution(Solution):
     box: Box
     bounds: tuple[float, float]
 
-    _box_was_given: bool = False
-
     @property
     def reorder_points(self) -> pd.Series:
         """r(x): replenish when y ≤ r(x); -1 is never. With phases, it is indexed by them too.
@@ -43,7 +44,7 @@ class SupplyChainSolution(Solution):
         Only values that are the infinite model's are listed. Under constraints r(x) is the
         largest y at which replenishing is certain; `randomized` has the states where it is not.
         """
-        return reorder_points(self).iloc[self._arrays["reported"]]
+        return reorder_points(self).iloc[self._trust.reported]
 
     @property
     def values(self) -> pd.Series:
@@ -64,24 +65,24 @@ class SupplyChainSolution(Solution):
     @property
     def value_bounds(self) -> pd.DataFrame:
         """For every state of the box: bounds on J, and whether its value and action are trusted."""
-        provable = "lower_values" in self._arrays
+        lower, upper = self._trust.lower_values, self._parts.stationary.worth.values
         columns = {
-            "lower": self._arrays["lower_values"] if provable else -np.inf,
-            "upper": self._arrays["values"] if provable else np.inf,
-            "trusted": self._arrays["trusted"],
+            "lower": -np.inf if lower is None else lower,
+            "upper": np.inf if lower is None else upper,
+            "trusted": self._trust.trusted,
         }
         return pd.DataFrame(columns, index=self.mdp.states, copy=True)
 
     @property
     def truncated(self) -> Solution:
         """The solution of the box as a model in its own right, edge and all."""
-        return Solution(**self._fields())
+        return Solution(**shared_fields(self))
 
     @property
     def cost_split(self) -> pd.Series:
         """The objective as the sum of waiting, holding and setup costs."""
         summary = total if self.chain.discount_rate else average
-        parts = [price * self.value_of(summary(name)) for name, price in self.chain._prices.items()]
+        parts = [price * self.value_of(summary(name)) for name, price in prices(self.chain).items()]
         return pd.Series(parts, index=["waiting", "holding", "setup"], name="cost")
 
     def derivatives(self) -> pd.Series:
@@ -90,31 +91,23 @@ class SupplyChainSolution(Solution):
 
     def stability(self) -> pd.DataFrame:
         """For K, h and c in turn: the interval over which `reorder_points` stays optimal."""
-        if self._rows:
+        if self._parts.rows:
             raise ModelError("stability() needs a solution without side constraints.")
         return stability(self.chain, self.reorder_points)
 
     def _away_from_edge(self, by_state: pd.Series) -> pd.Series:
-        return by_state if self._box_was_given else by_state[self._arrays["trusted"]]
+        return by_state if self._trust.box_was_given else by_state[self._trust.trusted]
 
     @property
-    def _model(self) -> object:
-        return self.chain
-
-    def _record(self) -> dict[str, Any]:
-        lower, upper = self.bounds
-        record = {"objective": self.objective, "lower_bound": lower, "upper_bound": upper}
-        record |= super()._record()
-        for label, point in self.reorder_points.items():
-            where = ",".join(map(str, label)) if isinstance(label, tuple) else label
-            record[f"r({where})"] = point
-        return record
+    def _trust(self) -> Trust:
+        assert self._parts.trust is not None
+        return self._parts.trust
 
     def _facts(self) -> dict[str, str]:
         facts, (lower, upper) = super()._facts(), self.bounds
         proved = f"{lower:.10g} to {upper:.10g} for the infinite model"
         if not np.isfinite(self.bounds).any():
-            proved = "none proved" + ("" if self._box_was_given else "; a smaller box agrees")
+            proved = "none proved" + ("" if self._trust.box_was_given else "; a smaller box agrees")
         return {
             "objective": facts.pop("objective"),
             "bounds": proved,
@@ -123,8 +116,8 @@ class SupplyChainSolution(Solution):
         } | facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = self.truncated._tables()
-        del tables["policy"]
+        tables = super()._tables()
+        tables.pop("policy", None)
         points = self.reorder_points
         if len(points):
             by_x = (
@@ -134,3 +127,17 @@ class SupplyChainSolution(Solution):
             )
             tables["reorder points: replenish when y <= r(x); -1 is never"] = by_x
         return tables
+
+
+stated_model.register(SupplyChainSolution, lambda solution: solution.chain)
+
+
+@record_of.register
+def _(solution: SupplyChainSolution) -> dict[str, Any]:
+    lower, upper = solution.bounds
+    record = {"objective": solution.objective, "lower_bound": lower, "upper_bound": upper}
+    record |= record_of(solution.truncated)
+    for label, point in solution.reorder_points.items():
+        where = ",".join(map(str, label)) if isinstance(label, tuple) else label
+        record[f"r({where})"] = point
+    return record

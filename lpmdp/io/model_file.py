@@ -3,20 +3,22 @@
 import copy
 import re
 import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from lpmdp.analysis.sweeps.scenarios import default_method, parameter_names
 from lpmdp.errors import ModelError, unknown
 from lpmdp.inventory.boxes.request import initial_states
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.io import schema
 from lpmdp.mdp.constraints import Constraint
 from lpmdp.mdp.formulas import parse_constraint
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.model import MDP, handle, opened
 from lpmdp.results.solution import Solution
-from lpmdp.solving import QUICKEST, solve
+from lpmdp.solving import quickest, solve
 from lpmdp.support.files import PathLike
 from lpmdp.support.sheets import EXCEL_SUFFIXES, normalised
 from lpmdp.support.text import Loaded, read_bytes, read_text
@@ -52,8 +54,7 @@ class ModelFile:
         from lpmdp.modelling.table import from_table
 
         options = settings.table.model_dump(exclude_none=True)
-        source = Loaded(self._table_path(), self._table or b"")
-        del options["file"]
+        source = Loaded(self.path.parent / options.pop("file"), self._table or b"")
         return self._with_measures(from_table(source, **options))
 
     @property
@@ -74,19 +75,15 @@ class ModelFile:
             if not isinstance(document.setdefault(section, {}), dict):
                 raise ModelError(f"{self.path}: {section} must be a section, written [{section}].")
             document[section][key] = value
-        changed = ModelFile(self.path, document)
-        if changed._settings.table is None:
-            return changed
-        same_file = (
-            self._table is not None and self._document["table"]["file"] == document["table"]["file"]
-        )
-        return ModelFile(
-            self.path, document, self._table if same_file else read_bytes(changed._table_path())
-        )
+        if (table := schema.validated(document, self.path).table) is None:
+            return ModelFile(self.path, document)
+        is_read = self._table is not None and self._document["table"]["file"] == table.file
+        content = self._table if is_read else read_bytes(self.path.parent / table.file)
+        return ModelFile(self.path, document, content)
 
     def solve(self, **options: Any) -> Solution:
         """Solve as the file says. Keywords override its options."""
-        options = {"constraints": self.constraints} | self._options() | options
+        options = {"constraints": self.constraints} | self._settings.options | options
         if isinstance(self.model, MDP):
             return solve(self.model, **options)
         options.setdefault("measures", self._settings.measures)
@@ -95,60 +92,59 @@ class ModelFile:
     def to_mdp(self) -> MDP:
         """The MDP that `solve` solves, with the file's measures and initial distribution."""
         if isinstance(self.model, MDP):
-            return self.model._starting_from(self._options().get("initial"))
-        options, chain = self._options(), self.model
+            return handle(*opened(self.model, self._settings.options.get("initial")))
+        options, chain = self._settings.options, self.model
         if "max_orders" not in options or "max_stock" not in options:
-            return self.solve(method=QUICKEST, warm_start=True).mdp
+            return self.solve(method=quickest(self.constraints), warm_start=True).mdp
         box = {
             key: options[key] for key in ("max_orders", "max_stock", "max_states") if key in options
         }
         starts = initial_states(chain, options.get("initial"))
-        return self._with_measures(chain.to_mdp(**box)._starting_from(starts))
+        return self._with_measures(handle(*opened(chain.to_mdp(**box), starts)))
 
     @cached_property
     def _settings(self) -> schema.Document:
         return schema.validated(self._document, self.path)
 
-    @property
-    def _names_a_method(self) -> bool:
-        return self._settings.solve.method not in (None, "auto")
-
-    @property
-    def _parameter_names(self) -> list[str]:
-        sections = self._sections()
-        sections |= {
-            name: list(self._document.get(name, ())) for name in ("constraints", "measures")
-        }
-        plain = [key for keys in self._sections().values() for key in keys]
-        return plain + [f"{section}.{key}" for section, keys in sections.items() for key in keys]
-
-    def _sections(self) -> dict[str, list[str]]:
-        kind = "table" if "table" in self._document else "supply_chain"
-        return {name: schema.KEYS[name] for name in (kind, "solve")}
-
     def _place(self, name: str) -> tuple[str, str]:
+        sections = _sections("table" in self._document)
         prefix, _, key = name.strip().partition(".")
         if key and normalised(prefix) in ("constraints", "measures"):
             return normalised(prefix), key
-        for section, keys in self._sections().items():
+        for section, keys in sections.items():
             for key in keys:
                 if normalised(name) in (key, f"{section}.{key}"):
                     return section, key
-        raise unknown("setting", name, [key for keys in self._sections().values() for key in keys])
-
-    def _options(self) -> dict[str, Any]:
-        options = self._settings.solve.model_dump(exclude_none=True)
-        if "initial" in options:
-            options["initial"] = schema.initial_argument(options["initial"])
-        return options
-
-    def _table_path(self) -> Path:
-        return self.path.parent / self._document["table"]["file"]
+        raise unknown("setting", name, [key for keys in sections.values() for key in keys])
 
     def _with_measures(self, mdp: MDP) -> MDP:
         for name, formula in self._settings.measures.items():
             mdp = mdp.with_measure(name, formula)
         return mdp
+
+
+def settings_of(model: ModelFile) -> schema.Document:
+    return model._settings  # noqa: SLF001
+
+
+@parameter_names.register
+def _(model: ModelFile) -> list[str]:
+    settings = settings_of(model)
+    plain = _sections(settings.table is not None)
+    sections = plain | {"constraints": [*settings.constraints], "measures": [*settings.measures]}
+    names = [f"{section}.{key}" for section, keys in sections.items() for key in keys]
+    return [key for keys in plain.values() for key in keys] + names
+
+
+@default_method.register
+def _(model: ModelFile, options: Mapping[str, Any]) -> str:
+    if (named := settings_of(model).solve.method) and named != "auto":
+        return named
+    return quickest(options.get("constraints", model.constraints))
+
+
+def _sections(has_table: bool) -> dict[str, list[str]]:
+    return {name: schema.KEYS[name] for name in ("table" if has_table else "supply_chain", "solve")}
 
 
 def _with_bound(constraints: dict[str, str], name: str, bound: float) -> str:

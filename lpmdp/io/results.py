@@ -9,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 from lpmdp.inventory.result import SupplyChainSolution
-from lpmdp.mdp.labels import plain
+from lpmdp.mdp.model import opened
+from lpmdp.results.evaluation import parts_of, policy_table
 from lpmdp.results.solution import Solution
+from lpmdp.support.checks import plain
 from lpmdp.support.files import PathLike
 from lpmdp.support.spreadsheets import write_csv, write_excel
 
@@ -60,7 +62,7 @@ def summary(solution: Solution) -> dict[str, Any]:
     found["randomized"] = records(solution.randomized)
     if not isinstance(solution, SupplyChainSolution):
         small = mdp.n_states <= JSON_POLICY_UP_TO
-        return found | ({"policy": records(solution._policy_table())} if small else {})
+        return found | ({"policy": records(policy_table(solution))} if small else {})
     points = solution.reorder_points
     found |= {
         "bounds": solution.bounds,
@@ -77,18 +79,16 @@ def summary(solution: Solution) -> dict[str, Any]:
 
 
 def tables(solution: Solution) -> dict[str, pd.DataFrame]:
-    mdp = solution.mdp
+    parts = parts_of(solution)
     facts = {
         key: each for key, each in summary(solution).items() if isinstance(each, str | int | float)
     }
     found = {"summary": pd.DataFrame([facts]), "measures": solution.measures}
-    if solution._rows:
+    if parts.rows:
         found["constraints"] = solution.constraints
-    by_pair = {"probability": "policy", "occupation": "occupation", "reduced_cost": "reduced_costs"}
-    columns = {
-        name: solution._arrays[key] for name, key in by_pair.items() if key in solution._arrays
-    }
-    found["pairs"] = pd.concat([mdp.pairs, pd.DataFrame(columns)], axis=1)
+    columns = {} if solution.mixture else {"probability": parts.stationary.policy.chances}
+    columns |= {"occupation": parts.occupation, "reduced_cost": parts.lagrangian.reduced_costs}
+    found["pairs"] = pd.concat([solution.mdp.pairs, pd.DataFrame(columns)], axis=1)
     if solution.mixture:
         drawn = [
             actions.to_frame().assign(draw=k, probability=p)
@@ -96,11 +96,12 @@ def tables(solution: Solution) -> dict[str, pd.DataFrame]:
         ]
         return found | {"mixture": pd.concat(drawn)}
     if not isinstance(solution, SupplyChainSolution):
-        return found | {"states": solution._policy_table()}
+        return found | {"states": policy_table(solution)}
     found["summary"][["lower_bound", "upper_bound"]] = [solution.bounds]
-    found["pairs"]["trusted"] = solution._arrays["trusted"][mdp._pair_state]
+    trusted = solution.value_bounds["trusted"].to_numpy()
+    found["pairs"]["trusted"] = trusted[opened(solution.mdp)[0].pair_state]
     return found | {
-        "states": pd.concat([solution.truncated._policy_table(), solution.value_bounds], axis=1),
+        "states": pd.concat([policy_table(solution.truncated), solution.value_bounds], axis=1),
         "reorder_points": solution.reorder_points.to_frame(),
         "cost_split": solution.cost_split.rename_axis("part").to_frame(),
     }

@@ -6,23 +6,26 @@ import platform
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.result import SupplyChainSolution
-from lpmdp.mdp import labels
+from lpmdp.io.flat import flattened, matrix_arrays, matrix_from, require, unflattened
+from lpmdp.mdp import criteria, labels
+from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.constraints import Constraint, Expression, Term
-from lpmdp.mdp.model import MDP
-from lpmdp.results.solution import Row, Solution
-from lpmdp.support.checks import Array
+from lpmdp.mdp.model import handle, opened
+from lpmdp.results.evaluation import parts_of
+from lpmdp.results.parts import Row, Trust
+from lpmdp.results.solution import Solution
+from lpmdp.support.checks import Array, plain
 from lpmdp.support.files import PathLike, atomic_path
 from lpmdp.support.text import read_bytes
 
@@ -30,43 +33,32 @@ FORMAT = "lpmdp-solution"
 FORMAT_VERSION = 1
 LIBRARIES = ("lpmdp", "pyomo", "highspy", "numpy", "scipy", "pandas", "numba")
 
-_MODEL_ARRAYS = ("offsets", "pair_action", "initial", "edge", "sweep_order")
-_SOLUTION_FIELDS = (
-    "method",
-    "objective",
-    "bellman_residual",
-    "duality_gap",
-    "error_bound",
-    "pivots",
-    "_sign",
-    "_no_policy",
-    "_no_duals",
-)
+_MODEL_ARRAYS = ("offsets", "pair_action", "initial", "edge", "costs")
+_NUMBERS = ("method", "objective", "bellman_residual", "duality_gap", "error_bound", "pivots")
 
 
 def save(solution: Solution, path: PathLike) -> None:
     """Write a solution, its model, the model's parameters and the library versions to one file."""
     if not isinstance(solution, Solution):
         raise ModelError(f"save takes a Solution, then a path; not a {type(solution).__name__}.")
-    mdp = solution.mdp
+    mdp, hints = opened(solution.mdp)
+    if criteria.with_discount(mdp.criterion.discount) != mdp.criterion:
+        raise ModelError(f"A saved file cannot hold the {mdp.criterion.name} criterion.")
     states = mdp.states
     if not isinstance(states, pd.MultiIndex):
-        states = pd.MultiIndex([states], [np.arange(len(states))], names=states.names)
-    arrays = {f"model/{name}": getattr(mdp, f"_{name}") for name in _MODEL_ARRAYS}
-    arrays |= {"model/costs": mdp.costs, "model/state_codes": np.array(states.codes)}
-    arrays |= {
-        f"transitions/{part}": getattr(mdp.transitions, part)
-        for part in ("data", "indices", "indptr")
-    }
+        states = labels.coded_index([states], [np.arange(len(states))], labels.variables(states))
+    notes, results = flattened(parts_of(solution))
+    arrays = {f"model/{name}": getattr(mdp, name) for name in _MODEL_ARRAYS}
+    arrays |= {"model/sweep_order": hints.order, "model/state_codes": np.array(states.codes)}
+    arrays |= matrix_arrays("transitions/", mdp.transitions)
     arrays |= {f"measures/{k}": amounts for k, amounts in enumerate(mdp.measures.values())}
-    arrays |= {f"solution/{name}": array for name, array in solution._arrays.items()}
+    arrays |= {f"solution/{name}": array for name, array in results.items()}
+    manifest = json.dumps(_encoded(_manifest(solution, notes, states)), indent=1)
     with (
         atomic_path(path) as scratch,
         zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
-        archive.writestr(
-            "manifest.json", json.dumps(_encoded(_manifest(solution, states)), indent=1)
-        )
+        archive.writestr("manifest.json", manifest)
         for name, array in arrays.items():
             if array is not None:
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -115,8 +107,8 @@ class _Newer(Exception):
     pass
 
 
-def _manifest(solution: Solution, states: pd.MultiIndex) -> dict[str, Any]:
-    mdp = solution.mdp
+def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) -> dict[str, Any]:
+    mdp, parts = opened(solution.mdp)[0], parts_of(solution)
     current = {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}
     manifest = {
         "format": FORMAT,
@@ -126,19 +118,19 @@ def _manifest(solution: Solution, states: pd.MultiIndex) -> dict[str, Any]:
             "state_names": list(states.names),
             "state_levels": [level.tolist() for level in states.levels],
             "actions": mdp.actions.tolist(),
-            "discount": mdp.discount,
+            "discount": mdp.criterion.discount,
             "sense": mdp.sense,
             "measures": list(mdp.measures),
             "parameters": mdp.parameters,
-            "step_rate": mdp._step_rate,
-            "threshold": mdp._threshold,
+            "step_rate": mdp.step_rate,
+            "threshold": mdp.threshold,
         },
-        "solution": {name.lstrip("_"): getattr(solution, name) for name in _SOLUTION_FIELDS},
-        "rows": [row._asdict() for row in solution._rows],
+        "solution": {name: getattr(solution, name) for name in _NUMBERS} | notes,
+        "rows": [row._asdict() for row in parts.rows],
         "constraints": [
             {"name": each.name, "operator": each.operator, "bound": each.bound}
             | {"terms": [term._asdict() for term in each.expression.terms]}
-            for each in solution._constraints
+            for each in parts.constraints
         ],
     }
     if isinstance(solution, SupplyChainSolution):
@@ -146,81 +138,74 @@ def _manifest(solution: Solution, states: pd.MultiIndex) -> dict[str, Any]:
             "parameters": asdict(solution.chain),
             "box": solution.box._asdict(),
             "bounds": solution.bounds,
-            "box_was_given": solution._box_was_given,
+            "box_was_given": parts.trust and parts.trust.box_was_given,
         }
     return manifest
 
 
 def _solution(manifest: dict[str, Any], arrays: dict[str, Array]) -> Solution:
-    mdp = _model(manifest["model"], arrays)
+    mdp, hints = _model(manifest["model"], arrays)
     results = {
         name.partition("/")[2]: a for name, a in arrays.items() if name.startswith("solution/")
     }
     # The first release saved no error bound.
-    numbers = {"error_bound": np.inf} | manifest["solution"]
-    shared: dict[str, Any] = {name: numbers[name.lstrip("_")] for name in _SOLUTION_FIELDS} | {
-        "mdp": mdp,
-        "versions": manifest["versions"],
-        "_arrays": results,
-        "_rows": tuple(Row(**row) for row in manifest["rows"]),
-        "_constraints": tuple(
+    numbers, chain = {"error_bound": np.inf} | manifest["solution"], manifest.get("supply_chain")
+    parts = replace(
+        unflattened(mdp, numbers, results, len(manifest["rows"])),
+        rows=tuple(Row(**row) for row in manifest["rows"]),
+        constraints=tuple(
             Constraint(Expression(tuple(Term(**term) for term in each.pop("terms"))), **each)
             for each in manifest["constraints"]
         ),
-    }
-    if not shared["_no_policy"]:
-        _require(results["policy"].shape == results["occupation"].shape == (mdp.n_pairs,))
-        _require(results["values"].shape == (mdp.n_states,))
-    if "supply_chain" not in manifest:
-        return Solution(**shared)
-    chain = manifest["supply_chain"]
+    )
+    shared = {name: numbers[name] for name in _NUMBERS}
+    shared |= {"mdp": handle(mdp, hints), "versions": manifest["versions"]}
+    if chain is None:
+        return Solution(**shared, _parts=parts)
+    marks = results["trusted"], results["reported"], results.get("lower_values")
     return SupplyChainSolution(
         **shared,
+        _parts=replace(parts, trust=Trust(*marks, chain["box_was_given"])),
         chain=SupplyChain(**chain["parameters"]),
         box=Box(**chain["box"]),
         bounds=chain["bounds"],
-        _box_was_given=chain["box_was_given"],
     )
 
 
-def _model(model: dict[str, Any], arrays: dict[str, Array]) -> MDP:
-    levels = [labels.label_index(level, [""]) for level in model["state_levels"]]
+def _model(model: dict[str, Any], arrays: dict[str, Array]) -> tuple[Arrays, Hints]:
+    levels: list[Any] = [labels.label_index(level, [""]) for level in model["state_levels"]]
     states = pd.MultiIndex(levels, list(arrays["model/state_codes"]), names=model["state_names"])
     costs, offsets, order = (
         arrays["model/costs"],
         arrays["model/offsets"],
         arrays.get("model/sweep_order"),
     )
-    parts = tuple(arrays[f"transitions/{part}"] for part in ("data", "indices", "indptr"))
-    transitions = sparse.csr_array(parts, shape=(len(costs), len(states)))
-    # The compiled loops trust these indices.
-    transitions.check_format(full_check=True)
-    _require(len(offsets) == len(states) + 1 and offsets[0] == 0 and offsets[-1] == len(costs))
-    _require((np.diff(offsets) > 0).all() and len(arrays["model/initial"]) == len(states))
-    _require(order is None or np.array_equal(np.sort(order), np.arange(len(states))))
-    return MDP(
+    transitions = matrix_from(arrays, "transitions/", (len(costs), len(states)))
+    require(len(offsets) == len(states) + 1 and offsets[0] == 0 and offsets[-1] == len(costs))
+    require((np.diff(offsets) > 0).all() and len(arrays["model/initial"]) == len(states))
+    require(order is None or np.array_equal(np.sort(order), np.arange(len(states))))
+    mdp = Arrays(
         states=states if states.nlevels > 1 else states.get_level_values(0),
         actions=labels.label_index(model["actions"], ["action"]),
-        costs=costs,
         transitions=transitions,
-        discount=model["discount"],
+        criterion=criteria.with_discount(model["discount"]),
         sense=model["sense"],
         measures={name: arrays[f"measures/{k}"] for k, name in enumerate(model["measures"])},
         parameters=model["parameters"],
-        _step_rate=model["step_rate"],
-        _threshold=model["threshold"],
-        **{f"_{name}": arrays.get(f"model/{name}") for name in _MODEL_ARRAYS},  # type: ignore[arg-type]
+        step_rate=model["step_rate"],
+        threshold=model["threshold"],
+        edge=arrays.get("model/edge"),
+        offsets=offsets,
+        pair_action=arrays["model/pair_action"],
+        costs=costs,
+        initial=arrays["model/initial"],
     )
-
-
-def _require(consistent: Any) -> None:
-    if not consistent:
-        raise ValueError("its arrays do not fit together")
+    return mdp, Hints(order)
 
 
 def _encoded(value: Any) -> Any:
     """Strict JSON, in which tuples and numbers that are not finite are tagged."""
-    value = value.tolist() if isinstance(value, np.ndarray) else labels.plain(value)
+    value = value.tolist() if isinstance(value, np.ndarray) else plain(value)
     if isinstance(value, tuple):
         return {"$tuple": list(map(_encoded, value))}
     if isinstance(value, list):

@@ -51,6 +51,14 @@ class Document(_Section):
     measures: dict[str, str] = {}
     constraints: dict[str, str] = {}
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `solve`."""
+        options = self.solve.model_dump(exclude_none=True)
+        if "initial" in options:
+            options["initial"] = _initial_argument(options["initial"])
+        return options
+
 
 KEYS = {
     "supply_chain": [each.name for each in fields(Parameters)],
@@ -84,7 +92,7 @@ def validated(document: dict[str, Any], path: Path) -> Document:
     return settings
 
 
-def initial_argument(initial: Any) -> Any:
+def _initial_argument(initial: Any) -> Any:
     """A list is one state, unless it holds `{state = ..., probability = ...}` entries."""
     if not isinstance(initial, list):
         return initial

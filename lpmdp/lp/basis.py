@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.dp.evaluation import PolicyChain, busiest_states, in_proportion, probabilities
-from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
+from lpmdp.dp.policy_iteration import with_ties_to_first
 from lpmdp.errors import SolverError
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.matrix import Problem
-from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.mdp.chain import Optimum, chain_of
+from lpmdp.mdp.policies import Deterministic, in_proportion
 from lpmdp.numerics.program import Basis, Vertex
 from lpmdp.support.checks import Array
 
@@ -18,20 +18,19 @@ from lpmdp.support.checks import Array
 class Proposal:
     basis: Basis
     # The basic pair of each state.
-    policy: Array
+    pairs: Array
     # Optimal for the Lagrangian cost at `row_duals`.
     optimum: Optimum
     row_duals: Array
     mixture: Mixture | None = None
 
     def vertex(self, problem: Problem) -> Vertex:
-        """The basis's own solution, by dynamic programming. Not for the multichain LP."""
-        mdp, (values, gain, _) = problem.mdp, self.optimum.found
-        chain = self.optimum.chain
+        """The basis's own solution, by dynamic programming. Not for an extended LP."""
+        chain, duals = self.optimum.chain, problem.balance.duals(self.optimum.found)
         if self.mixture is not None:
             visits = self.mixture.occupation * self.basis.columns
-            chain = PolicyChain(mdp, in_proportion(mdp, visits, probabilities(mdp, self.policy)))
-        duals = values if gain is None else np.append(values / mdp._step_rate, gain[0])
+            policy = in_proportion(visits, Deterministic(problem.mdp, self.pairs))
+            chain = chain_of(policy, problem.hints)
         return Vertex(chain.occupation(problem.weights), np.append(duals, self.row_duals), 0)
 
 
@@ -39,29 +38,16 @@ def propose(problem: Problem) -> Proposal:
     """The optimal basis if dynamic programming can find it, else the best without side rows."""
     if problem.is_searchable:
         return _from_mixture(problem, PolicyPool(problem).solve())
-    mdp, costs = problem.mdp, problem.pair_costs()
-    optimum = with_ties_to_first(optimize(mdp, costs))
-    basis = policy_basis(problem, optimum.policy)
-    return Proposal(basis, optimum.policy, optimum, np.zeros(len(problem.rows)))
+    optimum = with_ties_to_first(problem.optimize(problem.pair_costs()))
+    basis = policy_basis(problem, optimum.pairs)
+    return Proposal(basis, optimum.pairs, optimum, np.zeros(len(problem.rows)))
 
 
-def policy_basis(problem: Problem, policy: Array) -> Basis:
+def policy_basis(problem: Problem, pairs: Array) -> Basis:
     """The basis of a deterministic policy, with every side row slack."""
-    mdp, balance = problem.mdp, problem.balance
-    n_equations = balance.matrix.shape[1]
-    columns = np.zeros(len(problem.costs), dtype=bool)
-    columns[policy] = True
-    rows = np.arange(n_equations + len(problem.rows)) >= n_equations
-    if mdp.discount is None:
-        # One balance equation in each recurrent class is redundant.
-        chain = mdp.transitions[policy]
-        anchors = busiest_states(chain, recurrent_classes(chain), mdp._sweep_order)
-        rows[anchors] = True
-        if balance.multichain:
-            columns[mdp.n_pairs + np.delete(policy, anchors)] = True
-        else:
-            columns[policy[anchors[1:]]] = False
-    return Basis(columns, rows)
+    columns, rows = problem.balance.basis(pairs, problem.hints)
+    slacks = np.ones(len(problem.rows), dtype=bool)
+    return Basis(np.pad(columns, (0, len(problem.added))), np.append(rows, slacks))
 
 
 def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
@@ -73,21 +59,21 @@ def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
     ):
         candidates, _ = _tied_alternatives(*generic)
         vertex = generic[1]
-    basis = policy_basis(problem, vertex.optimum.policy)
+    basis = policy_basis(problem, vertex.optimum.pairs)
     priced = np.flatnonzero(vertex.row_duals)[: len(candidates)]
     basis.columns[candidates[: len(priced)]] = True
     basis.rows[priced - len(problem.rows)] = False
-    return Proposal(basis, vertex.optimum.policy, mixture.optimum, mixture.row_duals, vertex)
+    return Proposal(basis, vertex.optimum.pairs, mixture.optimum, mixture.row_duals, vertex)
 
 
 def _tied_alternatives(problem: Problem, mixture: Mixture) -> tuple[Array, int]:
     """Pairs tied with the Lagrangian policy's, busiest first, and how many the mixture visits."""
     mdp, optimum = problem.mdp, mixture.optimum
     tied = optimum.tied_pairs(1e-7)
-    tied[optimum.policy] = False
+    tied[optimum.pairs] = False
     candidates = np.flatnonzero(tied)
     visits = mixture.occupation[candidates]
-    return candidates[np.argsort(-visits, kind="stable")], int((visits > 1e-12 * mdp._steps).sum())
+    return candidates[np.argsort(-visits, kind="stable")], int((visits > 1e-12 * mdp.steps).sum())
 
 
 def _with_ties_broken(problem: Problem, mixture: Mixture) -> tuple[Problem, Mixture] | None:
@@ -99,11 +85,11 @@ def _with_ties_broken(problem: Problem, mixture: Mixture) -> tuple[Problem, Mixt
     mdp = problem.mdp
     tied = mixture.optimum.tied_pairs()
     arbitrary = np.random.default_rng(0).random(mdp.n_pairs)
-    arbitrary[mixture.optimum.policy] = 0
+    arbitrary[mixture.optimum.pairs] = 0
     face = problem.on_face(tied, mixture.row_duals, mixture.totals[1:])
     face = replace(face, costs=problem.balance.padded(arbitrary))
     try:
-        pool = PolicyPool(face, mixture.optimum.policy)
+        pool = PolicyPool(face, mixture.optimum.pairs)
         vertex = pool.search(pool.objective, face.rows.lower, face.rows.upper)
     except SolverError:
         return None

@@ -14,12 +14,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from lpmdp.dp.evaluation import PolicyChain
-from lpmdp.dp.policy_iteration import Optimum, optimize
 from lpmdp.errors import InfeasibleError, SolverError
 from lpmdp.lp import vertices
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
+from lpmdp.mdp.chain import Optimum
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Program, Vertex, least_limit
 from lpmdp.results.certificate import admissible
@@ -49,9 +48,9 @@ class Mixture:
 
     @cached_property
     def occupation(self) -> Array:
-        mdp = self.optimum.chain.mdp
-        chains = (PolicyChain(mdp, policy) for policy in self.policies)
-        return self.weights @ np.array([c.occupation(mdp._initial, self.vectors) for c in chains])
+        chain = self.optimum.chain
+        chains, initial = map(chain.following, self.policies), chain.mdp.initial
+        return self.weights @ np.array([each.occupation(initial, self.vectors) for each in chains])
 
 
 class PolicyPool:
@@ -67,7 +66,7 @@ class PolicyPool:
         self.terms: list[Array] = []
         self.objective = np.eye(len(self.vectors))[0]
         # Near a discount of 1, rounding the discount alone moves a total by more.
-        self.precision = max(PRECISION, 2 * EPSILON * problem.mdp._steps)
+        self.precision = max(PRECISION, 2 * EPSILON * problem.mdp.steps)
         self._add(*self.best(self.objective, start))
 
     def best(self, weights: Array, start: Array | None) -> tuple[Optimum, Array, Array]:
@@ -75,8 +74,8 @@ class PolicyPool:
         mdp, costs = self.problem.mdp, weights @ self.vectors
         if self.problem.banned is not None:
             costs[self.problem.banned] = np.inf
-        optimum = optimize(mdp, costs, start)
-        visits = optimum.chain.occupation(mdp._initial, self.vectors)
+        optimum = self.problem.optimize(costs, start)
+        visits = optimum.chain.occupation(mdp.initial, self.vectors)
         return optimum, self.vectors @ visits, self.sizes @ visits
 
     def search(self, objective: Array, lower: Array, upper: Array) -> Mixture | None:
@@ -109,7 +108,7 @@ class PolicyPool:
         return mixture
 
     def _add(self, optimum: Optimum, totals: Array, terms: Array) -> None:
-        self.policies.append(optimum.policy.astype(np.int32))
+        self.policies.append(optimum.pairs.astype(np.int32))
         self.totals.append(totals)
         self.terms.append(terms)
 

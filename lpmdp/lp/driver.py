@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.dp import bellman
-from lpmdp.dp.policy_iteration import Optimum
 from lpmdp.errors import Error, InfeasibleError, SolverError
 from lpmdp.lp import vertices
 from lpmdp.lp.basis import Proposal, propose
@@ -17,6 +15,7 @@ from lpmdp.lp.ranges import with_ranges
 from lpmdp.lp.reading import Reading, read_policy
 from lpmdp.lp.tearing import Torn, torn_states
 from lpmdp.lp.vertices import Solved
+from lpmdp.mdp.chain import Optimum
 from lpmdp.numerics.program import Basis, Program, Vertex
 from lpmdp.results.solution import Solution
 from lpmdp.support.checks import Array
@@ -35,9 +34,9 @@ _NAMES_SHOWN = 10
 def solve_problem(
     problem: Problem,
     method: str,
-    *,
-    warm_start: bool = True,
+    warm_start: bool,
     last: Basis | None = None,
+    *,
     ranges: bool = True,
 ) -> tuple[Solution, Solved]:
     """The solution, and the LP's own optimum that it was read from. Each passes the certificate."""
@@ -77,7 +76,7 @@ def _optima(
     proposal = propose(problem)
     units = scale(problem, proposal.optimum.found.values)
     highs = Highs(program, units, proposal.basis)
-    if problem.is_proposable and not problem.balance.multichain:
+    if problem.is_proposable and not problem.balance.is_extended:
         for vertex in _confirmations(problem, highs, proposal):
             first = Solved.of(program, vertex, lambda: proposal.basis)
             if first.certificate.passes:
@@ -88,7 +87,7 @@ def _optima(
     try:
         yield vertices.run(highs), units, proposal.optimum
     except NotOptimal:
-        if not problem.is_proposable or problem.balance.multichain:
+        if not problem.is_proposable or problem.balance.is_extended:
             raise
         # At the very edge of what is feasible, only the mixture of policies may find a point.
         last_resort = Solved.of(program, proposal.vertex(problem), lambda: proposal.basis)
@@ -97,14 +96,14 @@ def _optima(
 
 def _confirmations(problem: Problem, highs: Highs, proposal: Proposal) -> Iterator[Vertex]:
     """The vertex of the proposed basis, in each way that HiGHS finds it optimal as it stands."""
-    torn, confirmed = torn_states(problem.mdp, proposal.policy), False
+    torn, confirmed = torn_states(problem, proposal.pairs), False
     if torn.sum() <= _FACTORISE_UP_TO:
         with suppress(NotOptimal):
             yield highs.run(max_pivots=0)
             confirmed = True
     vertex = proposal.vertex(problem)
     if not confirmed:
-        shifted = Torn(problem.mdp, highs.program, proposal.basis, proposal.policy, torn, vertex)
+        shifted = Torn(problem, proposal.basis, proposal.pairs, torn, vertex)
         units = replace(highs.units, stretch=highs.stretch[shifted.columns])
         try:
             yield shifted.restored(Highs(shifted.program, units, shifted.basis).run(max_pivots=0))
@@ -117,20 +116,20 @@ def _confirmations(problem: Problem, highs: Highs, proposal: Proposal) -> Iterat
 def scale(problem: Problem, values: Array | None) -> Units:
     mdp = problem.mdp
     # The cheapest actions set the scale: a prohibitive cost should not drown the others.
-    size = np.abs(bellman.state_minimum(mdp, problem.pair_costs())).max()
+    size = np.abs(mdp.state_minimum(problem.pair_costs())).max()
     if values is None or not values.any():
-        size = (size or np.abs(problem.costs).max()) * max(mdp._steps, 100)
+        size = (size or np.abs(problem.costs).max()) * max(mdp.steps, 100)
     else:
         # A proposed basis may hold pairs that tie only to 1e-11, and HiGHS should let them be.
         size = max(size, np.abs(values).max()) * 2**7
     # A pair that nearly always stays put is counted in the times that it leaves.
-    leaving = np.maximum.reduceat(np.append(mdp._flow.data, 0), mdp._flow.indptr[:-1])
-    lingers = (np.diff(mdp._flow.indptr) > 0) & (leaving < 2**-6)
+    leaving = np.maximum.reduceat(np.append(mdp.flow.data, 0), mdp.flow.indptr[:-1])
+    lingers = (np.diff(mdp.flow.indptr) > 0) & (leaving < 2**-6)
     leaving[lingers], leaving[~lingers] = power_of_two(leaving[lingers]), 1.0
     stretch = np.append(
         np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))
     )
-    moves = mdp._steps * np.median(leaving)
+    moves = mdp.steps * np.median(leaving)
     return Units(size / _SCALED_COST, min(moves, np.sqrt(moves)) / _SCALED_VISITS, stretch)
 
 

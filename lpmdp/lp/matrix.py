@@ -1,16 +1,4 @@
-"""The linear program of an MDP, defined once, as a matrix.
-
-    minimise c·u   subject to   B'u = b,   side rows on u,   u ≥ 0
-
-With E the matrix that maps a pair to its state, P the transitions and w the state weights:
-
-    discounted               u = z        B = E - αP                        b = w
-    average, one end set     u = z        B = [E - P, 1]                    b = (0, 1)
-    average, multichain      u = (z, t)   B = [[E - P, E], [0, E - P]]      b = (0, w)
-
-z is the occupation measure and t counts transient visits (Hordijk and Kallenberg, 1979). In
-continuous time E - P is scaled to the generator. The primal form is the LP dual of this one.
-"""
+"""The linear program of an MDP, as a matrix: its criterion's flow equations, and side rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -19,11 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from lpmdp.dp.policy_iteration import optimize
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import Optimum
 from lpmdp.mdp.constraints import Constraint
-from lpmdp.mdp.graph import end_components
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.criteria.interface import Flow
 from lpmdp.numerics.program import Program, Vertex
 from lpmdp.results.certificate import floors
+from lpmdp.results.parts import Edits
 from lpmdp.support.checks import Array
 
 MAX_SEARCHED_ROWS = 30
@@ -40,10 +31,10 @@ class SideRows:
     constants: Array
 
     @classmethod
-    def of(cls, mdp: MDP, constraints: Sequence[Constraint], width: int) -> "SideRows":
+    def of(cls, mdp: Arrays, constraints: Sequence[Constraint], width: int) -> "SideRows":
         dense = np.zeros((len(constraints), width))
         for row, constraint in zip(dense, constraints, strict=True):
-            row[: mdp.n_pairs] = mdp._coefficients(constraint.expression)
+            row[: mdp.n_pairs] = mdp.coefficients(constraint.expression)
         return cls(
             tuple(each.name for each in constraints),
             sparse.csr_array(dense),
@@ -68,36 +59,6 @@ class Columns:
         return len(self.lower)
 
 
-class Balance:
-    """The flow equations B'u = b."""
-
-    def __init__(self, mdp: MDP) -> None:
-        self.mdp = mdp
-        self.multichain = mdp.discount is None and end_components(mdp)[0].max() > 0
-        self.n_variables = mdp.n_pairs * (2 if self.multichain else 1)
-
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """B, with a row for each variable."""
-        mdp = self.mdp
-        if mdp.discount is not None:
-            return mdp._flow
-        flow, ones = mdp._step_rate * mdp._flow, np.ones(mdp.n_pairs)
-        if not self.multichain:
-            return sparse.hstack([flow, sparse.csr_array(ones[:, None])], format="csr")
-        owner = mdp._on_own_state(ones)
-        return sparse.block_array([[flow, owner], [None, flow]], format="csr")
-
-    def right_side(self, weights: Array) -> Array:
-        if self.mdp.discount is not None:
-            return weights
-        return np.concatenate([np.zeros(len(weights)), weights if self.multichain else [1.0]])
-
-    def padded(self, by_pair: Array) -> Array:
-        """A vector by pair as one by variable: transient visits cost nothing."""
-        return np.pad(by_pair, (0, self.n_variables - len(by_pair)))
-
-
 @dataclass(frozen=True)
 class Problem:
     """A program that keeps an MDP's flow equations, and so has a policy to read.
@@ -106,9 +67,10 @@ class Problem:
     user's sense is `sign * (costs·u + offset)`.
     """
 
-    balance: Balance
+    balance: Flow
     # The balance's MDP, with the initial distribution that the result is reported from.
-    mdp: MDP
+    mdp: Arrays
+    hints: Hints
     weights: Array
     costs: Array
     rows: SideRows
@@ -119,11 +81,13 @@ class Problem:
     constraints: tuple[Constraint, ...] = ()
 
     @classmethod
-    def of(cls, mdp: MDP, constraints: tuple[Constraint, ...], weights: Array) -> "Problem":
-        balance = Balance(mdp)
+    def of(
+        cls, mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], weights: Array
+    ) -> "Problem":
+        balance = mdp.criterion.equations(mdp)
         rows = SideRows.of(mdp, constraints, balance.n_variables)
-        costs = balance.padded(mdp._minimised)
-        return cls(balance, mdp, weights, costs, rows, mdp._sign, constraints=constraints)
+        costs = balance.padded(mdp.minimised)
+        return cls(balance, mdp, hints, weights, costs, rows, mdp.sign, constraints=constraints)
 
     @property
     def is_on_pairs(self) -> bool:
@@ -132,7 +96,7 @@ class Problem:
 
     @cached_property
     def has_own_costs(self) -> bool:
-        return np.array_equal(self.costs[: self.mdp.n_pairs], self.mdp._minimised)
+        return np.array_equal(self.costs[: self.mdp.n_pairs], self.mdp.minimised)
 
     @property
     def is_searchable(self) -> bool:
@@ -143,6 +107,9 @@ class Problem:
     def is_proposable(self) -> bool:
         """Whether dynamic programming can find its optimum."""
         return self.is_searchable or (self.is_on_pairs and not self.rows)
+
+    def optimize(self, costs: Array, start: Array | None = None) -> Optimum:
+        return optimize(self.mdp, costs, self.hints, start)
 
     def pair_costs(self, row_duals: Array | None = None) -> Array:
         """The Lagrangian cost of each pair at these duals; infinite where it is banned."""
@@ -176,21 +143,16 @@ class Problem:
         """So few that, near these values, they matter to neither the objective nor a side row."""
         return float(floors(self.program, Vertex(values, np.empty(0)))[0][0])
 
-    def edits(self, values: Array) -> dict[str, Array]:
+    def edits(self, values: Array) -> Edits | None:
         """What a solution must keep of an objective and rows that its model does not define."""
-        count, rows, kept = self.mdp.n_pairs, self.rows, {}
-        if not self.has_own_costs or self.sign != self.mdp._sign:
-            kept["objective_coefficients"] = self.sign * self.costs[:count]
-        if rows and not self.constraints:
-            on_pairs = rows.matrix[:, :count]
-            kept |= {
-                f"row_{part}": getattr(on_pairs, part) for part in ("data", "indices", "indptr")
-            }
-        if kept or self.offset or self.added:
-            objective = self.sign * (self.costs[count:] @ values[count:] + self.offset)
-            levels = rows.matrix[:, count:] @ values[count:] + rows.constants
-            kept["beyond_pairs"] = np.append(objective, levels)
-        return kept
+        count, rows = self.mdp.n_pairs, self.rows
+        is_own = self.has_own_costs and self.sign == self.mdp.sign
+        on_pairs = rows.matrix[:, :count] if rows and not self.constraints else None
+        if is_own and on_pairs is None and not self.offset and not self.added:
+            return None
+        offset = self.sign * (self.costs[count:] @ values[count:] + self.offset)
+        beyond = np.append(offset, rows.matrix[:, count:] @ values[count:] + rows.constants)
+        return Edits(None if is_own else self.sign * self.costs[:count], on_pairs, beyond)
 
     @cached_property
     def side_program(self) -> Program:
@@ -210,7 +172,7 @@ class Problem:
             flow_rows=np.zeros(len(rows), dtype=bool),
             row_name=rows.names.__getitem__,
             column_name=lambda k: (
-                added[k - count] if k >= count else mdp._describe_pair(k % mdp.n_pairs)
+                added[k - count] if k >= count else mdp.describe_pair(k % mdp.n_pairs)
             ),
         )
 
@@ -229,13 +191,13 @@ class Problem:
             row_name=lambda k: (
                 side.row_name(k - count)
                 if k >= count
-                else f"the balance of {mdp._describe_state(k % mdp.n_states)}"
+                else f"the balance of {mdp.describe_state(k % mdp.n_states)}"
             ),
         )
 
 
-def state_weights(mdp: MDP, constraints: Sequence[Constraint]) -> Array:
+def state_weights(mdp: Arrays, constraints: Sequence[Constraint]) -> Array:
     """w for the primal form. Without constraints it is positive, so every state gets its J."""
-    if constraints or mdp._initial.min() >= 1e-3 / mdp.n_states:
-        return mdp._initial
+    if constraints or mdp.initial.min() >= 1e-3 / mdp.n_states:
+        return mdp.initial
     return np.full(mdp.n_states, 1 / mdp.n_states)

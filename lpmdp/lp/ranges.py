@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpmdp.dp import bellman
-from lpmdp.dp.policy_iteration import Optimum, optimize
 from lpmdp.errors import SolverError
 from lpmdp.lp.columns import PolicyPool
 from lpmdp.lp.highs import NotOptimal, Units
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.vertices import Solved, solve_program
-from lpmdp.mdp.graph import end_components
+from lpmdp.mdp.chain import Optimum, tie_tolerance
 from lpmdp.numerics.program import Program
 from lpmdp.results.certificate import certify, reduced_costs
 from lpmdp.support.checks import Array
@@ -52,7 +50,7 @@ def with_ranges(
     rows, values, program = problem.rows, solved.vertex.values, problem.program
     if not 0 < len(rows) <= MAX_ROWS:
         return solved, None
-    start = None if proposal is None else proposal.policy
+    start = None if proposal is None else proposal.pairs
     ends = _ranges(problem, units, solved, start)
     levels, terms = rows.matrix @ values, abs(rows.matrix) @ np.abs(values)
     is_upper, is_equality = at_upper(rows.lower, rows.upper, levels), rows.lower == rows.upper
@@ -86,7 +84,7 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
     mdp, rows, program, vertex = problem.mdp, problem.rows, problem.program, solved.vertex
     duals, levels = problem.side_duals(vertex), rows.matrix @ vertex.values
     reduced, terms = reduced_costs(program, vertex.row_duals)
-    same_price = _SAME_PRICE * bellman.tie_tolerance(mdp)
+    same_price = _SAME_PRICE * tie_tolerance(mdp)
     # A price counts if some reduced cost would notice its absence.
     charges = abs(rows.matrix).multiply(np.abs(duals)[:, None]).tocoo()
     priced = np.isin(np.arange(len(rows)), charges.row[charges.data > 1e-13 * terms[charges.col]])
@@ -99,19 +97,17 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
     ends = [(row, 1 - 2 * end) for row, end in np.argwhere(~endless).tolist()]
     tied = np.ones(mdp.n_pairs, dtype=bool)
     if problem.is_searchable:
-        optimum = optimize(mdp, problem.pair_costs(duals), start)
+        optimum = problem.optimize(problem.pair_costs(duals), start)
         charged = (np.abs(duals) @ abs(rows.matrix))[: mdp.n_pairs]
         # The last digit of a price moves the pair that the policy takes, too.
-        charged += charged[optimum.policy][mdp._pair_state]
+        charged += charged[optimum.pairs][mdp.pair_state]
         tied = optimum.tied_pairs(same_price) | (optimum.reduced_costs <= same_price * charged)
-        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp._steps
+        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp.steps
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
-    if problem.is_searchable and (
-        mdp.discount is not None or end_components(mdp, tied)[0].max() == 0
-    ):
+    if problem.is_searchable and problem.balance.has_one_class(tied):
         with suppress(SolverError):
-            pool = PolicyPool(face, optimum.policy)
+            pool = PolicyPool(face, optimum.pairs)
             ranges[~endless] = [
                 pool.extreme(*end, face.rows.lower, face.rows.upper) for end in ends
             ]

@@ -10,29 +10,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.dp import bellman
-from lpmdp.dp.evaluation import PolicyChain, in_proportion, probabilities
-from lpmdp.dp.policy_iteration import Optimum, optimize, with_ties_to_first
-from lpmdp.dp.solutions import certified, dual_arrays, value_arrays
+from lpmdp.dp.policy_iteration import certified, with_ties_to_first
+from lpmdp.dp.solutions import duals_of
 from lpmdp.errors import Error
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.ranges import Ranges, at_upper
+from lpmdp.mdp.chain import Chain, Optimum, chain_of
+from lpmdp.mdp.model import handle
+from lpmdp.mdp.policies import Deterministic, in_proportion
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Vertex
 from lpmdp.results.certificate import Certificate, certify, judged
 from lpmdp.results.optimality import certify_occupation, certify_policy
-from lpmdp.results.solution import Row, Solution
+from lpmdp.results.parts import Drawn, Parts, Row, Stationary
+from lpmdp.results.solution import Solution
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
-# Occupation below this share is first taken for zero.
+# Occupation below this share of a thousand steps, or of all if they are fewer, is noise.
 _VISIT_NOISE = 1e-13
-
-NO_STATIONARY_POLICY = (
-    "No stationary policy was found that attains this optimum, which divides its time between "
-    "several recurrent classes. Draw one policy from solution.mixture at the start and keep it."
-)
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Reading:
 
     problem: Problem
     optimum: Optimum
-    source: PolicyChain | Mixture
+    source: Chain | Mixture
     # The policy's own occupation, the added variables, and the side rows' duals.
     point: Vertex
     objective: float
@@ -56,31 +53,28 @@ class Reading:
     def solution(self, method: str) -> Solution:
         self.certificate.require()
         problem, (values, duals, pivots) = self.problem, self.point
-        arrays, residual = dual_arrays(self.optimum)
-        arrays["occupation"] = values[: problem.mdp.n_pairs]
+        lagrangian, residual = duals_of(self.optimum)
+        rows = row_results(problem.rows, values, problem.sign * duals, self.ranges)
+        behaviour, edits = self._behaviour(values[: problem.mdp.n_pairs]), problem.edits(values)
         return Solution(
-            mdp=problem.mdp,
+            mdp=handle(problem.mdp, problem.hints),
             method=method,
             objective=problem.sign * (self.objective + problem.offset) + 0.0,
             error_bound=float(self.certificate.error_bound + EPSILON * abs(problem.offset)),
             bellman_residual=residual,
             duality_gap=float(self.certificate.gap),
             pivots=pivots,
-            _arrays=arrays | self._policy_arrays() | problem.edits(values),
-            _rows=row_results(problem.rows, values, problem.sign * duals, self.ranges),
-            _constraints=problem.constraints,
-            _sign=problem.sign,
-            _no_policy=NO_STATIONARY_POLICY if isinstance(self.source, Mixture) else None,
+            _parts=Parts(behaviour, lagrangian, rows, problem.constraints, problem.sign, edits),
         )
 
-    def _policy_arrays(self) -> dict[str, Array]:
+    def _behaviour(self, occupation: Array) -> Stationary | Drawn:
         mdp, source = self.problem.mdp, self.source
         if isinstance(source, Mixture):
-            return {"mixture_weights": source.weights, "mixture_pairs": np.array(source.policies)}
+            return Drawn(source.weights, np.array(source.policies), occupation)
         is_known = source is self.optimum.chain and self.problem.has_own_costs
         is_known = is_known and not self.point.row_duals.any()
-        found = self.optimum.found if is_known else source.values(mdp._minimised)
-        return {"policy": probabilities(mdp, source.policy)} | value_arrays(mdp, found)
+        found = self.optimum.found if is_known else source.values(mdp.minimised)
+        return Stationary(source.policy, found.scaled(mdp.sign, mdp.unit), occupation)
 
 
 def read_policy(
@@ -127,20 +121,20 @@ def row_results(
 def _lagrangian_optimum(problem: Problem, vertex: Vertex, proposal: Optimum | None) -> Optimum:
     mdp, visits = problem.mdp, vertex.values[: problem.mdp.n_pairs]
     costs = problem.pair_costs(problem.side_duals(vertex))
-    guess = None if mdp.discount is None else vertex.row_duals[: mdp.n_states]
-    chosen = bellman.best_pair(mdp, -visits)
-    silent = visits[chosen] <= _VISIT_NOISE * mdp._noise_scale
+    chosen = mdp.best_pair(-visits)
+    silent = visits[chosen] <= _VISIT_NOISE * min(mdp.steps, 1e3)
     if silent.any():
-        chosen[silent] = (proposal or optimize(mdp, costs)).policy[silent]
-    if proposal and np.array_equal(chosen, proposal.policy):
-        return optimize(mdp, costs, proposal.chain, guess)
-    return optimize(mdp, costs, chosen, guess)
+        chosen[silent] = (proposal or problem.optimize(costs)).pairs[silent]
+    guess = vertex.row_duals[: mdp.n_states]
+    if proposal and np.array_equal(chosen, proposal.pairs):
+        return proposal.chain.optimized(costs, guess)
+    return chain_of(Deterministic(mdp, chosen), problem.hints).optimized(costs, guess)
 
 
 def _unconstrained(problem: Problem, vertex: Vertex, optimum: Optimum) -> Reading:
     mdp, (optimum, verdict) = problem.mdp, certified(optimum)
-    amounts = problem.costs[: mdp.n_pairs], mdp.costs, *mdp.measures.values()
-    occupation = optimum.chain.occupation(mdp._initial, amounts)
+    amounts = problem.costs[: mdp.n_pairs], *mdp.amounts
+    occupation = optimum.chain.occupation(mdp.initial, amounts)
     verdict &= certify_occupation(mdp, occupation, amounts)
     # The LP may weigh the states otherwise, and is compared on its own weights.
     values = optimum.found.objective
@@ -152,14 +146,14 @@ def _unconstrained(problem: Problem, vertex: Vertex, optimum: Optimum) -> Readin
         lambda _: "the policy misses the LP's objective",
     )
     point = Vertex(problem.balance.padded(occupation), np.empty(0), vertex.pivots)
-    return Reading(problem, optimum, optimum.chain, point, float(mdp._initial @ values), verdict)
+    return Reading(problem, optimum, optimum.chain, point, float(mdp.initial @ values), verdict)
 
 
 def _constrained(
     problem: Problem,
     vertex: Vertex,
     optimum: Optimum,
-    source: PolicyChain | Mixture,
+    source: Chain | Mixture,
     occupation: Array,
 ) -> Reading:
     mdp, duals, count = problem.mdp, problem.side_duals(vertex), problem.mdp.n_pairs
@@ -168,7 +162,7 @@ def _constrained(
     terms = (np.abs(side.cost) + np.abs(duals) @ side.sizes)[:count]
     used = np.flatnonzero(occupation)
     # Zero where the occupation is the policy's, from the initial distribution.
-    apart = abs(optimum.costs[used] @ occupation[used] - mdp._initial @ optimum.found.objective)
+    apart = abs(optimum.costs[used] @ occupation[used] - mdp.initial @ optimum.found.objective)
     rest = certify(side, point, skip=problem.balance.n_variables)
     verdict = (
         rest
@@ -188,34 +182,20 @@ def _constrained(
 
 def _candidates(
     problem: Problem, vertex: Vertex, optimum: Optimum
-) -> Iterator[tuple[PolicyChain | Mixture, Array]]:
+) -> Iterator[tuple[Chain | Mixture, Array]]:
     """What may attain the LP's solution, the likeliest first, each with its occupation."""
     mdp, found = problem.mdp, vertex.values[: problem.mdp.n_pairs]
     negligible = problem.negligible_visits(vertex.values)
-    best = probabilities(mdp, optimum.policy)
+    flow, best, allowed = problem.balance, optimum.chain.policy, np.isfinite(optimum.costs)
     # A little occupation is mostly the solver's rounding, but a huge coefficient can make it count.
-    noise = np.where(optimum.tied_pairs(1e-8), _VISIT_NOISE, 1e-10) * mdp._noise_scale
+    noise = np.where(optimum.tied_pairs(1e-8), _VISIT_NOISE, 1e-10) * min(mdp.steps, 1e3)
     cleaned = np.where(found > noise, found, 0)
     for visits in (cleaned, found)[: 2 - np.array_equal(cleaned, found)]:
-        for elsewhere in _ways_in(problem, vertex, visits, best):
-            chain = PolicyChain(mdp, in_proportion(mdp, visits, elsewhere))
-            yield chain, chain.occupation(mdp._initial, negligible=negligible)
-    if mdp.discount is None and problem.rows:
+        values = np.append(visits, vertex.values[mdp.n_pairs : flow.n_variables])
+        for elsewhere in flow.ways_in(values, allowed, best, problem.hints):
+            chain = chain_of(in_proportion(visits, elsewhere), problem.hints)
+            yield chain, chain.occupation(mdp.initial, negligible=negligible)
+    if flow.may_mix and problem.rows:
         with suppress(Error):
             mixture = PolicyPool(problem.with_added_settled(vertex.values)).solve()
             yield mixture, mixture.occupation
-
-
-def _ways_in(problem: Problem, vertex: Vertex, visits: Array, best: Array) -> Iterator[Array]:
-    """Policies for the states that have no visits."""
-    yield best
-    mdp = problem.mdp
-    if mdp.discount is not None:
-        return
-    # Among equally good recurrent classes, the states outside must lead to the LP's.
-    if problem.balance.multichain:
-        yield in_proportion(mdp, vertex.values[mdp.n_pairs :][: mdp.n_pairs], best)
-    else:
-        outside = np.where(np.isfinite(problem.pair_costs()), 0, np.inf)
-        outside += (mdp._sum_by_state(visits) == 0)[mdp._pair_state]
-        yield probabilities(mdp, optimize(replace(mdp, discount=1 - 1e-6), outside).policy)

@@ -9,7 +9,7 @@ basis feasible, under costs shifted to keep it optimal, and the primal method th
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -226,7 +226,8 @@ class _Factors:
         self.sides = {False: (matrix, sizes), True: (matrix.T, sizes.T)}
         rows, columns = matrix.indices, np.repeat(np.arange(count), np.diff(matrix.indptr))
         self.row_unit, self.column_unit = np.ones(count), np.ones(count)
-        for unit, places in 3 * [(self.row_unit, rows), (self.column_unit, columns)]:
+        sides: list[tuple[Array, Array]] = [(self.row_unit, rows), (self.column_unit, columns)]
+        for unit, places in 3 * sides:
             largest = np.zeros(count)
             np.maximum.at(
                 largest, places, sizes.data / self.row_unit[rows] / self.column_unit[columns]
@@ -234,7 +235,9 @@ class _Factors:
             unit *= power_of_two(np.sqrt(largest))
         scaled = matrix.data / self.row_unit[rows] / self.column_unit[columns]
         try:
-            self.lu = splu(sparse.csc_array((scaled, rows.copy(), matrix.indptr), matrix.shape))
+            self.lu: Any = splu(
+                sparse.csc_array((scaled, rows.copy(), matrix.indptr), matrix.shape)
+            )
         except RuntimeError:
             raise _Singular from None
 

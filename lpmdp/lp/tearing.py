@@ -10,22 +10,23 @@ right sign, which together are the optimality conditions of the original LP.
 
 import numpy as np
 
-from lpmdp.dp.renumbering import inverse, pairs_in_order
-from lpmdp.mdp.model import MDP
+from lpmdp.lp.matrix import Problem
 from lpmdp.numerics.graph import entry_rows, strong_components
+from lpmdp.numerics.permutations import groups_in_order, inverse
 from lpmdp.numerics.program import Basis, Program, Vertex
 from lpmdp.support.checks import Array
 
 
-def torn_states(mdp: MDP, policy: Array) -> Array:
+def torn_states(problem: Problem, policy: Array) -> Array:
     """Marks a set of states without which the policy's chain has no cycle."""
+    mdp, order = problem.mdp, problem.hints.order
     chain = mdp.transitions[policy]
     source, target = entry_rows(chain), chain.indices
     component = strong_components(source, target, mdp.n_states)
-    rank = np.arange(mdp.n_states) if mdp._sweep_order is None else inverse(mdp._sweep_order)
+    rank = np.arange(mdp.n_states) if order is None else inverse(order)
     torn = np.zeros(mdp.n_states, dtype=bool)
     torn[target[(component[source] == component[target]) & (rank[target] > rank[source])]] = True
-    if mdp.discount is None:
+    if mdp.criterion.factor == 1:
         # Without discounting, an absorbing state is a cycle too.
         torn |= np.bincount(source, source != target, mdp.n_states) == 0
     return torn
@@ -38,8 +39,9 @@ class Torn:
     """
 
     def __init__(
-        self, mdp: MDP, program: Program, basis: Basis, policy: Array, torn: Array, proposed: Vertex
+        self, problem: Problem, basis: Basis, policy: Array, torn: Array, proposed: Vertex
     ) -> None:
+        mdp, program, order = problem.mdp, problem.program, problem.hints.order
         columns = np.zeros(len(program.cost), dtype=bool)
         columns[policy[~torn]] = True
         rows = np.append(torn, np.ones(len(basis.rows) - len(torn), dtype=bool))
@@ -51,8 +53,8 @@ class Torn:
         lower = np.where(self.duals < 0, program.row_upper, program.row_lower) - moved
         upper = np.where(self.duals > 0, program.row_lower, program.row_upper) - moved
 
-        states = np.arange(mdp.n_states) if mdp._sweep_order is None else mdp._sweep_order
-        self.columns = pairs_in_order(mdp, states)[0]
+        states = np.arange(mdp.n_states) if order is None else order
+        self.columns = groups_in_order(mdp.offsets, states)[0]
         self.rows = np.append(states, np.arange(mdp.n_states, len(rows)))
         matrix = program.matrix[:, self.columns]
         matrix.indices = inverse(self.rows)[matrix.indices]

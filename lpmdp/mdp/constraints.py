@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from lpmdp.errors import ModelError
 from lpmdp.support import checks
 
+Summary = Literal["total", "average"]
+Operator = Literal["<=", ">=", "=="]
+
 
 class Term(NamedTuple):
     coefficient: float
-    kind: str  # "total" or "average"
+    kind: Summary
     measure: str
 
 
@@ -71,7 +74,7 @@ class Expression:
 
     __gt__ = __ne__ = __lt__  # type: ignore[assignment]
 
-    def _compare(self, operator: str, other: Expression | float) -> Constraint:
+    def _compare(self, operator: Operator, other: Expression | float) -> Constraint:
         difference = self - other
         left, bound = Expression(difference.terms), 0.0 - difference.constant
         return Constraint(left, operator, bound, f"{left} {operator} {bound:.15g}")
@@ -92,7 +95,7 @@ class Constraint:
     """A bound on an `Expression`. Its name is its text, unless `named` gives another."""
 
     expression: Expression
-    operator: str
+    operator: Operator
     bound: float
     name: str
 
@@ -126,7 +129,7 @@ def average(measure: str) -> Expression:
     return _single("average", measure)
 
 
-def _single(kind: str, measure: str) -> Expression:
+def _single(kind: Summary, measure: str) -> Expression:
     if not isinstance(measure, str):
         raise ModelError(
             f"{kind}() takes the name of a measure, not {measure!r}. "

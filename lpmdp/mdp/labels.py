@@ -10,7 +10,7 @@ import pandas as pd
 
 from lpmdp.errors import ModelError, unknown
 from lpmdp.support import checks
-from lpmdp.support.checks import Array
+from lpmdp.support.checks import Array, plain
 
 PLAIN_STATE = "state"
 
@@ -18,21 +18,23 @@ PLAIN_STATE = "state"
 SUM_TOLERANCE = 1e-5
 
 
-def label_index(labels: Iterable[Hashable], names: Sequence[str]) -> pd.Index:
+def label_index(labels: Iterable[Any], names: Sequence[str]) -> pd.Index:
     """An index of labels. With several names, each label is a tuple of that length."""
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(list(labels), names=list(names))
     return pd.Index(list(labels), name=names[0], tupleize_cols=False)
 
 
-def plain(label: Any) -> Any:
-    """A label made of Python's own types, which print and serialise cleanly."""
-    if isinstance(label, tuple):
-        return tuple(map(plain, label))
-    return label.item() if isinstance(label, np.generic) else label
+def coded_index(levels: Sequence[Any], codes: Sequence[Any], names: Iterable[str]) -> pd.MultiIndex:
+    """The index whose k-th variable is levels[k][codes[k]]. The codes are not checked."""
+    return pd.MultiIndex(levels, codes, names=list(names), verify_integrity=False)
 
 
-def describe_state(names: Sequence[Any], label: Any) -> str:
+def variables(states: pd.Index) -> list[str]:
+    return list(map(str, states.names))
+
+
+def describe_state(names: Sequence[Hashable], label: Any) -> str:
     label = plain(label)
     if list(names) == [PLAIN_STATE]:
         return f"state {label!r}"
@@ -45,7 +47,7 @@ def state_objects(states: pd.Index) -> list[Any]:
     """What a user's function receives: a named tuple, or the bare label of a plain state."""
     if states.names == [PLAIN_STATE]:
         return states.tolist()
-    make: Any = namedtuple("State", states.names, rename=True)  # type: ignore[misc]
+    make: Any = namedtuple("State", variables(states), rename=True)  # type: ignore[misc]
     levels = (states.get_level_values(level).tolist() for level in range(states.nlevels))
     return list(map(make, *levels))
 
@@ -60,14 +62,15 @@ def with_action(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
     return (lambda state, _: function(state)) if len(required) == 1 else function
 
 
-def position(states: pd.Index, label: Any) -> int:
+def position(states: pd.Index, label: object) -> int:
     """Where a state stands, given its label or a mapping of its variables."""
+    names = ", ".join(variables(states))
     if isinstance(label, Mapping):
         for name in label:
             if name not in states.names:
                 raise unknown("state variable", name, states.names)
         if len(label) < states.nlevels:
-            raise ModelError(f"Give every state variable: {', '.join(states.names)}.")
+            raise ModelError(f"Give every state variable: {names}.")
         label = tuple(label[name] for name in states.names)
         label = label if states.nlevels > 1 else label[0]
     found = _find(states, label)
@@ -76,7 +79,7 @@ def position(states: pd.Index, label: Any) -> int:
     if found is None:
         raise ModelError(
             f"{plain(label)!r} is not a state of this model, whose states "
-            f"({', '.join(states.names)}) run from {plain(states[0])!r} to {plain(states[-1])!r}."
+            f"({names}) run from {plain(states[0])!r} to {plain(states[-1])!r}."
         )
     return found
 
@@ -89,7 +92,7 @@ def _find(states: pd.Index, label: Any) -> int | None:
     return int(found) if isinstance(found, int | np.integer) else None
 
 
-def distribution(states: pd.Index, initial: Any) -> Array:
+def distribution(states: pd.Index, initial: object) -> Array:
     """Probabilities by position, from a state, a mapping or Series by state, or a full array."""
     weights = np.zeros(len(states))
     if isinstance(initial, Mapping) and initial and set(initial) <= set(states.names):

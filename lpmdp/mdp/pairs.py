@@ -1,40 +1,26 @@
 """Checking and sorting the state-action pairs that every builder ends with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels
 from lpmdp.support import checks
-from lpmdp.support.checks import Array
-
-
-def checked_discount(discount: float | None, criterion: str) -> float | None:
-    if checks.choice("criterion", criterion, ("discounted", "average")) == "average":
-        if discount is not None:
-            raise ModelError('criterion="average" takes no discount: leave one of the two out.')
-        return None
-    if discount is None:
-        raise ModelError('Give a discount, or criterion="average" for the long-run average.')
-    if checks.non_negative("discount", discount) >= 1:
-        raise ModelError(
-            f"discount must be below 1, but is {discount}. "
-            'For no discounting, use criterion="average".'
-        )
-    return float(discount)
+from lpmdp.support.checks import Array, plain
 
 
 def describe_pair(states: pd.Index, actions: pd.Index, state: int, action: int) -> str:
     where = labels.describe_state(states.names, states[state])
-    return f"{where}, action {labels.plain(actions[action])!r}"
+    return f"{where}, action {plain(actions[action])!r}"
 
 
-def pair_column(name: str, values: Any, count: int, describe: Callable[[int], str]) -> Array:
+def pair_column(name: str, values: ArrayLike, count: int, describe: Callable[[int], str]) -> Array:
     """One finite number for each pair."""
     column = checks.numbers(f"The {name}", values)
     if column.shape != (count,):
@@ -58,12 +44,17 @@ class SortedPairs:
     order: Array
     describe: Callable[[int], str]
 
-    def column(self, name: str, values: Any) -> Array:
+    def column(self, name: str, values: ArrayLike) -> Array:
         """Values given in the caller's order of pairs, checked and sorted."""
         return pair_column(name, values, len(self.order), self.describe)[self.order]
 
 
-def sorted_pairs(states: Any, actions: Any, transitions: Any, state_labels: Any) -> SortedPairs:
+def sorted_pairs(
+    states: ArrayLike,
+    actions: Iterable[Hashable],
+    transitions: Any,
+    state_labels: Iterable[Hashable] | None,
+) -> SortedPairs:
     entries = _entries(transitions)
     n_pairs, n_states = entries.shape
     index = _state_index(state_labels, n_states)
@@ -148,7 +139,7 @@ def _stochastic(entries: sparse.coo_array, describe: Callable[[int], str]) -> sp
     return sparse.csr_array((data, (entries.row, entries.col)), shape=entries.shape)
 
 
-def _state_index(state_labels: Any, count: int) -> pd.Index:
+def _state_index(state_labels: Iterable[Hashable] | None, count: int) -> pd.Index:
     if state_labels is None:
         return pd.RangeIndex(count, name=labels.PLAIN_STATE)
     index = state_labels if isinstance(state_labels, pd.Index) else _listed(state_labels)
@@ -163,14 +154,14 @@ def _state_index(state_labels: Any, count: int) -> pd.Index:
     return index.set_names(names)
 
 
-def _listed(state_labels: Any) -> pd.Index:
+def _listed(state_labels: Iterable[Hashable]) -> pd.Index:
     """Tuples of one length are the values of state variables. Any other label is kept whole."""
-    given = list(state_labels)
+    given: list[Any] = list(state_labels)
     lengths = {len(label) if isinstance(label, tuple) else 0 for label in given}
     return pd.Index(given, tupleize_cols=len(lengths) == 1 and 0 not in lengths)
 
 
-def _state_numbers(states: Any, n_pairs: int, n_states: int) -> Array:
+def _state_numbers(states: ArrayLike, n_pairs: int, n_states: int) -> Array:
     numbers = checks.numbers("states (numbers from 0; name them with state_labels)", states)
     if numbers.shape != (n_pairs,):
         raise ModelError(f"states has shape {numbers.shape}, but transitions has {n_pairs} rows.")
@@ -183,12 +174,13 @@ def _state_numbers(states: Any, n_pairs: int, n_states: int) -> Array:
     return numbers.astype(np.int64)
 
 
-def _action_codes(actions: Any, n_pairs: int) -> tuple[Array, pd.Index]:
+def _action_codes(actions: Iterable[Hashable], n_pairs: int) -> tuple[Array, pd.Index]:
     """Numbers are sorted. Other labels keep the order in which they first appear."""
     try:
         if not isinstance(actions, pd.Index):
             vector = isinstance(actions, np.ndarray) and actions.ndim == 1
-            actions = pd.Index(actions if vector else list(actions), tupleize_cols=False)
+            given: Any = actions if vector else list(actions)
+            actions = pd.Index(given, tupleize_cols=False)
         codes, distinct = actions.factorize(sort=pd.api.types.is_numeric_dtype(actions.dtype))
     except TypeError:
         raise ModelError("actions must list a number, a text or a tuple for each pair.") from None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import compress
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +12,13 @@ from lpmdp.mdp.model import MDP
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
-LAYOUTS = ("mdptoolbox", "quantecon", "quantecon-pairs")
+Layout = Literal["mdptoolbox", "quantecon", "quantecon-pairs"]
 
 
 def from_arrays(
     transitions: Any,
     *,
-    layout: str,
+    layout: Layout,
     rewards: Any = None,
     costs: Any = None,
     discount: float | None = None,
@@ -26,7 +26,7 @@ def from_arrays(
     states: Any = None,
     actions: Any = None,
     measures: Mapping[str, Any] | None = None,
-    initial: Any = None,
+    initial: object = None,
 ) -> MDP:
     """An MDP from arrays, dense or sparse. Sparse input is never made dense.
 
@@ -40,7 +40,7 @@ def from_arrays(
     An amount shaped like the transitions depends on the next state. Give `rewards` to maximise
     or `costs` to minimise. A reward of -inf, or a cost of inf, marks an action as not available.
     """
-    checks.choice("layout", layout, LAYOUTS)
+    checks.choice("layout", layout, get_args(Layout))
     if (rewards is None) == (costs is None):
         raise ModelError("Give either rewards, to maximise, or costs, to minimise.")
     if any((each is None) == (layout == "quantecon-pairs") for each in (states, actions)):
@@ -62,16 +62,10 @@ def from_arrays(
         by_next = _by_pair_and_next(amounts, layout)
         if by_next is not None and by_next.shape == chain.shape:
             return _expectation(chain, by_next)
-        table = (
-            amounts.toarray()
-            if sparse.issparse(amounts) and n_pairs == np.prod(amounts.shape)
-            else amounts
-        )
-        table = (
-            np.empty(0)
-            if by_next is not None or sparse.issparse(table)
-            else checks.numbers(name, table)
-        )
+        if hasattr(amounts, "toarray") and n_pairs == np.prod(amounts.shape):
+            amounts = amounts.toarray()
+        is_dense = by_next is None and not sparse.issparse(amounts)
+        table = checks.numbers(name, amounts) if is_dense else np.empty(0)
         if layout == "quantecon-pairs":
             if table.shape == (n_pairs,):
                 return table

@@ -3,13 +3,14 @@
 import math
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels
+from lpmdp.mdp.arrays import Sense
 from lpmdp.mdp.model import MDP
 from lpmdp.modelling.space import Space
 from lpmdp.modelling.timing import Timing, assemble
@@ -24,7 +25,7 @@ def from_events(
     initial: Any,
     actions: Callable[[Any], Iterable[Hashable]] | Iterable[Hashable],
     events: Callable[..., Iterable[tuple[Any, ...]]],
-    time: str,
+    time: Literal["discrete", "continuous"],
     cost: Amount | None = None,
     lump_cost: Amount | None = None,
     measures: Mapping[str, Amount] | None = None,
@@ -32,7 +33,7 @@ def from_events(
     discount: float | None = None,
     discount_rate: float | None = None,
     criterion: str = "discounted",
-    sense: str = "min",
+    sense: Sense = "min",
     boundary: str | Mapping[str, str | float] | None = None,
     parameters: Mapping[str, Any] | None = None,
     max_states: int = checks.MAX_STATES,
@@ -63,7 +64,7 @@ def from_events(
     continuous = checks.choice("time", time, ("discrete", "continuous")) == "continuous"
     timing = Timing.of(continuous, discount, discount_rate, criterion)
     space = Space(variables, boundary)
-    if timing.decay is None and "extrapolate" in space.rules.values():
+    if not timing.decay and "extrapolate" in space.rules.values():
         raise ModelError('Without discounting the slope of J is infinite: use boundary="clip".')
     flows: dict[Any, Amount | None] = dict([(None, cost), *(measures or {}).items()])
     lumps: dict[Any, Amount | None] = dict([(None, lump_cost), *(lump_measures or {}).items()])
@@ -226,7 +227,7 @@ class _Explorer:
         self.edge[-1] = True
         landed = space.clipped(beyond, outside)
         # In discrete time the next state's value comes one step later.
-        weight *= 1.0 if self.timing.discount is None else self.timing.discount
+        weight *= self.timing.criterion.factor
         for place in outside:
             if isinstance(slope := space.rules[place], float):
                 self.flow_values[None][-1] += weight * slope * (beyond[place] - landed[place])

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ def from_table(
     action: Columns = None,
     next_state: Columns = None,
     measures: Columns = None,
-    initial: Any = None,
+    initial: object = None,
     sheet: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -240,7 +239,7 @@ def _states(sheet: Sheet, layout: _Layout, mark: str) -> tuple[pd.Index, Array, 
     ):
         states = states.sort_values()
     target = states.get_indexer(targets)
-    for row in np.flatnonzero(target < 0):
+    for row in np.flatnonzero(target < 0).tolist():
         raise ModelError(
             f"{sheet.where(row)}: the next {labels.describe_state(layout.state, targets[row])} is "
             "never defined. Give it a row of its own, or correct its spelling."

@@ -12,7 +12,6 @@ entry, and every method loses digits on a chain that takes very long to end.
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -59,15 +58,15 @@ class LinearSystem:
         rows: Array | None = None,
         ending: Array | None = None,
         order: Array | None = None,
-        earlier: Any = None,
+        earlier: "LinearSystem | None" = None,
     ) -> None:
         count = matrix.shape[1]
         self.matrix, self.rows, self.discount, self.order = matrix, rows, discount, order
         self.leak = np.full(count, 1 - discount) if ending is None else 1 - discount + ending
         may_mix = earlier is None or earlier.mixes
-        self.base: tuple[Array, sparse.csr_array] | None = getattr(earlier, "base", None)
+        self.base: tuple[Array, sparse.csr_array] | None = earlier.base if earlier else None
         # Near a discount of 1, a residual at rounding error no longer means a small error.
-        self.mixes = (
+        self.mixes: bool = (
             may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
         )
         self.sweeps = True if worth_compiling(count) else False if count <= DENSE_UP_TO else None

@@ -155,8 +155,8 @@ def floors(program: Program, point: Vertex) -> tuple[Array, Array]:
         others = program.sizes[~flow], row_limits[~flow], np.abs(point.values)
         rows[flow], rows[~flow] = _floors(np.abs(program.cost), *others)
     if (flow := program.flow_columns) is not None:
-        others = program.sizes[:, ~flow].T, np.abs(program.cost[~flow]), np.abs(point.row_duals)
-        columns[flow], columns[~flow] = _floors(row_limits, *others)
+        turned = program.sizes[:, ~flow].T, np.abs(program.cost[~flow]), np.abs(point.row_duals)
+        columns[flow], columns[~flow] = _floors(row_limits, *turned)
     return rows, columns
 
 

@@ -1,17 +1,19 @@
 """A policy with its values, occupation and measures, as pandas objects."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from lpmdp.errors import Error, ModelError, unknown
+from lpmdp.errors import ModelError, unknown
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.chain import Values
 from lpmdp.mdp.constraints import Expression, as_expression
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.model import MDP, opened
+from lpmdp.results.parts import Absent, Parts
 from lpmdp.support.checks import Array
-from lpmdp.support.frozen import FrozenMapping
 from lpmdp.support.text import printable
 
 
@@ -27,12 +29,7 @@ class Evaluation:
     mdp: MDP
     objective: float
 
-    _arrays: Mapping[str, Array] = field(default_factory=dict)
-    # Why there is no policy, where there is none.
-    _no_policy: str | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_arrays", FrozenMapping(self._arrays))
+    _parts: Parts
 
     @property
     def values(self) -> pd.Series:
@@ -41,68 +38,58 @@ class Evaluation:
         Under constraints this is still what the policy costs, but the policy is optimal, and
         meets the bounds, from the initial distribution only.
         """
-        return self.mdp._by_state(self._array("values"), "J")
+        return self._arrays.by_state(self._parts.stationary.worth.values, "J")
 
     @property
     def gain(self) -> pd.Series:
         """The long-run average from each state, under the average criterion."""
-        self._require_average("gain")
-        return self.mdp._by_state(self._array("gain"), "gain")
+        return self._arrays.by_state(self._long_run("gain").gain, "gain")
 
     @property
     def bias(self) -> pd.Series:
         """The expected total excess over the gain, under the average criterion."""
-        self._require_average("bias")
-        return self.mdp._by_state(self._array("values"), "bias")
+        return self._arrays.by_state(self._long_run("bias").values, "bias")
 
     @property
     def actions(self) -> pd.Series:
         """The most probable action in every state."""
-        mdp, chances = self.mdp, self._array("policy")
-        most = np.maximum.reduceat(chances, mdp._offsets[:-1])[mdp._pair_state]
-        return mdp._by_state(
-            mdp.actions.take(mdp._pair_action[mdp._first(chances == most)]), "action"
-        )
+        return self._actions(self._parts.stationary.policy.pairs)
 
     @property
     def policy(self) -> pd.DataFrame:
         """The probability of each action, states by actions."""
-        return self.mdp._by_state_and_action(self._array("policy"), 0.0)
+        return self._arrays.by_state_and_action(self._parts.stationary.policy.chances, 0.0)
 
     @property
     def randomized(self) -> pd.DataFrame:
         """The rows of `policy` that mix actions."""
-        return self.policy[self.mdp._sum_by_state(self._array("policy") > 0) > 1]
+        return self.policy[self._arrays.sum_by_state(self._parts.stationary.policy.chances > 0) > 1]
 
     @property
     def occupation(self) -> pd.DataFrame:
         """Expected discounted steps in each state and action, or the long-run share of time."""
-        return self.mdp._by_state_and_action(self._array("occupation"), 0.0)
+        return self._arrays.by_state_and_action(self._parts.occupation, 0.0)
 
     @property
     def measures(self) -> pd.DataFrame:
         """The `average` of every measure, and its `total` under discounting."""
-        mdp, occupation = self.mdp, self._array("occupation")
-        totals = np.array([amounts @ occupation for amounts in mdp.measures.values()])
-        table = pd.DataFrame(
-            {"average": totals * mdp._step_rate / mdp._steps},
-            index=pd.Index(list(mdp.measures), name="measure"),
-        )
-        return table if mdp.discount is None else table.assign(total=totals)
+        mdp, occupation = self._arrays, self._parts.occupation
+        sums = np.array([amounts @ occupation for amounts in mdp.measures.values()])
+        summaries = mdp.criterion.summaries(mdp.step_rate).items()
+        index = pd.Index(list(mdp.measures), name="measure")
+        return pd.DataFrame({name: weight * sums for name, weight in summaries}, index=index)
 
     @property
     def edge_share(self) -> float:
         """The share of the occupation on pairs that a boundary rule affects."""
-        edge = self.mdp._edge
-        return (
-            0.0 if edge is None else float(self._array("occupation")[edge].sum() / self.mdp._steps)
-        )
+        edge, steps = self._arrays.edge, self._arrays.steps
+        return 0.0 if edge is None else float(self._parts.occupation[edge].sum() / steps)
 
     def value_of(self, expression: Expression | str) -> float:
         """The value under this policy of an expression such as `average("stock")`."""
         expression = as_expression(expression)
-        amounts = self.mdp._coefficients(expression)
-        return float(amounts @ self._array("occupation")) + expression.constant
+        amounts = self._arrays.coefficients(expression)
+        return float(amounts @ self._parts.occupation) + expression.constant
 
     def thresholds(self, action: Hashable, *, along: str) -> pd.Series:
         """The largest value of the state variable `along` at which `action` is certain.
@@ -110,25 +97,19 @@ class Evaluation:
         It is indexed by the other state variables, and where there is none it is -1 (or one
         below the variable's least value, if that is negative).
         """
-        return thresholds(self.mdp, self._array("policy") == 1, action, along)
+        return thresholds(self._arrays, self._parts.stationary.policy.chances == 1, action, along)
 
     @property
-    def _model(self) -> object:
-        """The model as the user stated it, before any truncation."""
-        return self.mdp
+    def _arrays(self) -> Arrays:
+        return opened(self.mdp)[0]
 
-    def _array(self, name: str) -> Array:
-        if name not in self._arrays:
-            raise Error(self._no_policy)
-        return self._arrays[name]
+    def _actions(self, pairs: Array) -> pd.Series:
+        return self._arrays.by_state(self._arrays.actions_of(pairs), "action")
 
-    def _require_average(self, name: str) -> None:
-        if self.mdp.discount is not None:
-            raise ModelError(f"A discounted model has no {name}: read values instead.")
-
-    def _policy_table(self) -> pd.DataFrame:
-        table = pd.concat([self.values, self.actions], axis=1)
-        return table if self.mdp.discount is not None else table.assign(gain=self.gain)
+    def _long_run(self, name: str) -> Values:
+        if (worth := self._parts.stationary.worth).gain is None:
+            raise ModelError(f"A {self.mdp.criterion} model has no {name}: read values instead.")
+        return worth
 
     def _facts(self) -> dict[str, str]:
         mdp = self.mdp
@@ -136,12 +117,12 @@ class Evaluation:
             "objective": f"{self.objective:.10g}",
             "model": f"{mdp.n_states:,} states, {mdp.n_pairs:,} pairs, {mdp.criterion}",
         }
-        if mdp._edge is not None and "occupation" in self._arrays:
+        if self._arrays.edge is not None and not isinstance(self._parts.behaviour, Absent):
             facts["on the edge"] = f"{self.edge_share:.1e} of the occupation"
         return facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"randomized states": self.randomized, "policy": self._policy_table()}
+        tables = {"randomized states": self.randomized, "policy": policy_table(self)}
         return {name: table for name, table in tables.items() if len(table)}
 
     def __repr__(self) -> str:
@@ -164,14 +145,24 @@ class Evaluation:
         return f"<table>{rows}</table>{''.join(tables)}"
 
 
-def thresholds(mdp: MDP, taken: Array, action: Hashable, along: str) -> pd.Series:
+def parts_of(result: Evaluation) -> Parts:
+    return result._parts  # noqa: SLF001
+
+
+def policy_table(result: Evaluation) -> pd.DataFrame:
+    table = pd.concat([result.values, result.actions], axis=1)
+    has_gain = parts_of(result).stationary.worth.gain is not None
+    return table.assign(gain=result.gain) if has_gain else table
+
+
+def thresholds(mdp: Arrays, taken: Array, action: Hashable, along: str) -> pd.Series:
     """See `Evaluation.thresholds`; `taken` marks pairs."""
     if action not in mdp.actions:
         raise unknown("action", action, mdp.actions)
     if along not in mdp.states.names:
         raise unknown("state variable", along, mdp.states.names)
-    offered = np.flatnonzero(mdp._pair_action == mdp.actions.get_loc(action))
-    states = mdp.states.take(mdp._pair_state[offered]).to_frame(index=False)
+    offered = np.flatnonzero(mdp.pair_action == mdp.actions.get_loc(action))
+    states = mdp.states.take(mdp.pair_state[offered]).to_frame(index=False)
     if not pd.api.types.is_numeric_dtype(states[along]):
         raise ModelError(f"A threshold needs a numeric state variable, and {along!r} is not.")
     level = (

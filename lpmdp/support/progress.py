@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -33,11 +33,11 @@ def seconds_left() -> float:
     return _deadline.get() - time.monotonic()
 
 
-def listening(listener: Callable[[str], None] | None) -> Any:
+def listening(listener: Callable[[str], None] | None) -> AbstractContextManager[None]:
     return _set(_listener, listener)
 
 
-def overtime() -> Any:
+def overtime() -> AbstractContextManager[None]:
     """For finishing the best answer that was found in time."""
     return _set(_deadline, math.inf)
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from lpmdp.errors import ModelError
-from lpmdp.mdp.labels import plain
+from lpmdp.support.checks import plain
 from lpmdp.support.files import PathLike, atomic_path
 
 EXCEL_ROWS = 1_048_576

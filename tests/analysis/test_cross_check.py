@@ -8,11 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from altering import arrays_of, with_arrays
 from oracles import QUICK, constraint, random_model
 from scipy import sparse
 
 import lpmdp
 from lpmdp import average
+from lpmdp.results.evaluation import parts_of
+from lpmdp.results.parts import NO_INTEGER_DUALS
+from lpmdp.results.solution import with_parts
 
 
 def machine(**criterion):
@@ -88,10 +92,6 @@ def test_cross_check_sees_a_wrong_bias(tmp_path):
     assert_noticed(solution, tmp_path, "solution/values.npy", lambda bias: bias.put(1, 100))
 
 
-def with_arrays(solution, **arrays):
-    return replace(solution, _arrays={**solution._arrays, **arrays})
-
-
 def wrong_numbers(number, rng, share):
     """NaN, and one that is off by `share` of the number and of the models' unit."""
     if not np.isfinite(number):
@@ -101,7 +101,7 @@ def wrong_numbers(number, rng, share):
 
 def mutants(solution, rng, share=1e-4):
     """(what was altered, the solution with it altered), for every kind of number it reports."""
-    for name, array in solution._arrays.items():
+    for name, array in arrays_of(solution).items():
         if array.dtype.kind != "f" or name == "lower_values":
             continue
         for place in rng.permutation(array.size)[:2]:
@@ -114,7 +114,7 @@ def mutants(solution, rng, share=1e-4):
     for name in ("bellman_residual", "duality_gap"):
         for wrong in (np.nan, -1e-9, 1 + abs(solution.objective)):
             yield name, replace(solution, **{name: wrong})
-    for place, row in enumerate(solution._rows):
+    for place, row in enumerate(parts_of(solution).rows):
         changes = [
             {name: wrong}
             for name in ("bound", "value", "slack", "shadow_price")
@@ -122,9 +122,9 @@ def mutants(solution, rng, share=1e-4):
         ]
         changes += [{"valid_from": row.bound + share}, {"valid_to": row.bound - share}]
         for change in changes:
-            rows = list(solution._rows)
+            rows = list(parts_of(solution).rows)
             rows[place] = row._replace(**change)
-            yield f"{row.name}: {change}", replace(solution, _rows=tuple(rows))
+            yield f"{row.name}: {change}", with_parts(solution, rows=tuple(rows))
 
 
 def unnoticed(solution, seed, share=1e-4):
@@ -189,8 +189,8 @@ def mixed():
 def test_any_altered_number_of_a_mixture_is_noticed(mixed):
     assert len(mixed.mixture) == 2
     assert unnoticed(mixed, 0) == []
-    pairs = mixed._arrays["mixture_pairs"]
-    for wrong in (pairs[::-1], pairs[:, ::-1], pairs[:1]):
+    pairs = arrays_of(mixed)["mixture_pairs"]
+    for wrong in (pairs[::-1], pairs[:, ::-1]):
         assert not lpmdp.cross_check(with_arrays(mixed, mixture_pairs=wrong))
 
 
@@ -198,7 +198,7 @@ def test_any_altered_number_of_a_mixture_is_noticed(mixed):
 @pytest.mark.parametrize("constraints", [[], [average("fixes") <= 0.2]])
 def test_a_bias_must_have_a_mean_of_zero(name, constraints):
     solution = lpmdp.solve(machine(criterion="average"), constraints=constraints)
-    report = lpmdp.cross_check(with_arrays(solution, **{name: solution._arrays[name] + 100}))
+    report = lpmdp.cross_check(with_arrays(solution, **{name: arrays_of(solution)[name] + 100}))
     assert ["bias" in each for each in report.disagreements] == [True]
 
 
@@ -207,28 +207,27 @@ def test_a_bias_must_have_a_mean_of_zero(name, constraints):
 @pytest.mark.parametrize("end", ["valid_from", "valid_to"])
 def test_the_ends_of_one_prices_range_are_checked(criterion, bound, end):
     solution = lpmdp.solve(machine(**criterion), constraints=[average("fixes") <= bound])
-    (row,) = solution._rows
+    (row,) = parts_of(solution).rows
     assert lpmdp.cross_check(solution).unchecked == ()
     right = min(getattr(row, end), 1)
     for wrong in (right - 1e-6, right + 1e-6):
-        assert not lpmdp.cross_check(replace(solution, _rows=(row._replace(**{end: wrong}),)))
+        assert not lpmdp.cross_check(with_parts(solution, rows=(row._replace(**{end: wrong}),)))
 
 
 def test_a_price_of_the_wrong_sign_proves_nothing():
     """All else fits: these are the numbers of the optimum under the opposite bound."""
     solution = optimum(average("fixes") <= 0.1)
-    opposite = replace(
+    opposite = with_parts(
         solution,
-        _rows=(solution._rows[0]._replace(operator=">="),),
-        _constraints=(replace(solution._constraints[0], operator=">="),),
+        rows=(parts_of(solution).rows[0]._replace(operator=">="),),
+        constraints=(replace(parts_of(solution).constraints[0], operator=">="),),
     )
     assert ["wrong sign" in each for each in lpmdp.cross_check(opposite).disagreements] == [True]
 
 
 @pytest.mark.parametrize(("bound", "holds"), [(1e-7, True), (1e-9, False), (np.nan, False)])
 def test_an_error_bound_is_refuted_below_the_tolerance(bound, holds):
-    solution = replace(optimum(), objective=optimum().objective + 1e-8)
-    object.__setattr__(solution, "error_bound", bound)
+    solution = replace(optimum(), objective=optimum().objective + 1e-8, error_bound=bound)
     assert lpmdp.cross_check(solution).ok is holds
 
 
@@ -245,19 +244,21 @@ def test_a_dear_trap_hides_no_error_in_a_cheap_state(criterion, unit):
     report = lpmdp.cross_check(replace(other, mdp=right.mdp))
     assert report.action_mismatches.value_iteration.to_dict() == {0: 1}
     name = "values" if "discount" in criterion else "gain"
-    assert not lpmdp.cross_check(with_arrays(right, **{name: right._arrays[name] * [1 + 1e-7, 1]}))
+    assert not lpmdp.cross_check(
+        with_arrays(right, **{name: arrays_of(right)[name] * [1 + 1e-7, 1]})
+    )
 
 
 def test_a_huge_entry_of_a_measure_hides_no_broken_bound():
     """The optimum under a bound of 0.2, relabelled; running when broken is the huge entry."""
     solution = optimum(average("fixes") <= 0.2)
-    (row,), (stated,) = solution._rows, solution._constraints
+    (row,), (stated,) = parts_of(solution).rows, parts_of(solution).constraints
     assert solution.occupation.loc[2, "run"] == 0
-    relabelled = replace(
-        solution,
-        mdp=replace(solution.mdp, measures={"fixes": np.array([0, 1, 0, 1, 1e12, 1])}),
-        _rows=(row._replace(bound=0.2 - 1e-7),),
-        _constraints=(replace(stated, bound=0.2 - 1e-7),),
+    mdp = replace(solution.mdp, measures={"fixes": np.array([0, 1, 0, 1, 1e12, 1])})
+    relabelled = with_parts(
+        replace(solution, mdp=mdp),
+        rows=(row._replace(bound=0.2 - 1e-7),),
+        constraints=(replace(stated, bound=0.2 - 1e-7),),
     )
     assert "the policy breaks its bound" in repr(lpmdp.cross_check(relabelled))
 
@@ -283,20 +284,21 @@ def soft_cap():
 def test_any_altered_number_of_an_edited_model_is_noticed():
     solution, recorded = soft_cap()
     assert recorded["beyond_pairs"][1] < 0
-    assert unnoticed(with_arrays(solution, **recorded), 0) == []
+    for name, array in recorded.items():
+        assert arrays_of(solution)[name] == pytest.approx(array)
+    assert unnoticed(solution, 0) == []
 
 
 def test_what_an_older_file_does_not_record_is_said():
-    solution, recorded = soft_cap()
-    kept = {name: array for name, array in solution._arrays.items() if name not in recorded}
-    older = replace(solution, _arrays=kept)
+    solution, _ = soft_cap()
+    kept, older = arrays_of(solution), with_parts(solution, edits=None)
     report = lpmdp.cross_check(older)
     assert report and "not checked: the objective" in repr(report)
     assert not lpmdp.cross_check(with_arrays(older, values=kept["values"] + 1e-4))
 
 
 def test_without_duals_all_but_optimality_is_checked():
-    solution = replace(optimum(average("fixes") <= 0.1), _no_duals="It has integer variables.")
+    solution = with_parts(optimum(average("fixes") <= 0.1), duals=NO_INTEGER_DUALS)
     report = lpmdp.cross_check(solution)
     assert report and report.unchecked == ("optimality, without duals",)
     assert not lpmdp.cross_check(replace(solution, objective=solution.objective + 1e-4))

@@ -1,11 +1,11 @@
 """The compiled path against dense algebra, and the cross-check against planted faults."""
 
 import itertools
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from altering import arrays_of, with_arrays
 from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import QUICK, random_model
@@ -14,13 +14,14 @@ from scipy import sparse
 
 import lpmdp
 from lpmdp.dp.iterated import value_iteration
+from lpmdp.mdp.model import opened
 from lpmdp.numerics import linear
 
 
 @given(st.integers(0, 2**32), st.integers(1, 3), st.sampled_from([0, 0.9, 0.9999]), st.booleans())
 def test_compiled_sweeps_solve_any_chain(seed, successors, discount, hinted):
     mdp = random_model(seed, n_states=80, successors=successors).mdp()
-    chain, rng = mdp.transitions[mdp._offsets[:-1]], np.random.default_rng(seed)
+    chain, rng = mdp.transitions[opened(mdp)[0].offsets[:-1]], np.random.default_rng(seed)
     system = linear.LinearSystem(chain, discount, order=rng.permutation(80) if hinted else None)
     right, dense = rng.random(80), np.eye(80) - discount * chain.toarray()
     ordered = linear._OrderedChain(system)
@@ -63,7 +64,8 @@ def test_large_random_models_match_value_iteration(criterion, reach):
 @given(st.integers(0, 2**32), st.sampled_from([0.5, 0.99, None]), st.sampled_from([1e-1, 1e-3]))
 def test_value_iterations_error_bound_holds_when_stopped_early(seed, discount, tolerance):
     model = random_model(seed, n_states=5, discount=discount, successors=2)
-    found = value_iteration.iterate(model.mdp(), model.mdp()._minimised, tolerance)
+    mdp = opened(model.mdp())[0]
+    found = value_iteration.iterate(mdp, mdp.minimised, tolerance)
     error = np.abs(model.sign * found.objective - model.best_by_enumeration()).max()
     assert error <= found.error_bound + 1e-12
 
@@ -78,12 +80,13 @@ def wide_model(seed, discount):
             row[rng.permutation(targets)] = chance, 1 - chance
     count = len(model.costs)
     model.costs = rng.integers(-1, 6, count) * rng.choice([1e-9, 1e-9, 1, 1, 1e12], count)
-    return model.mdp()
+    return opened(model.mdp())[0]
 
 
 def exact_objective(mdp, pairs, costs):
     """J in fractions. The gain is (1 - α) J at an α so near 1 that no float can tell."""
-    factor = 1 - Fraction(1, 10**90) if mdp.discount is None else Fraction(mdp.discount)
+    discount = mdp.criterion.discount
+    factor = 1 - Fraction(1, 10**90) if discount is None else Fraction(discount)
     exact, pairs = np.vectorize(Fraction, otypes=[object]), list(pairs)
     system = np.eye(len(pairs), dtype=int) - factor * exact(mdp.transitions.toarray()[pairs])
     table = np.column_stack([system, exact(costs[pairs])])
@@ -91,14 +94,14 @@ def exact_objective(mdp, pairs, costs):
         row = table[state] / table[state, state]
         table -= np.outer(table[:, state], row)
         table[state] = row
-    return table[:, -1] * (1 - factor if mdp.discount is None else 1)
+    return table[:, -1] * (1 - factor if discount is None else 1)
 
 
 @example(1638, None)  # a reward of 5e12 for leaving a cycle that gains 1e-9
 @given(st.integers(0, 2**32), st.sampled_from([0, 0.9, 0.9999, 0.999999, None, None]))
 def test_value_iteration_is_right_in_each_state_whatever_the_others_cost(seed, discount):
     mdp = wide_model(seed, discount)
-    costs, policies = mdp._minimised, itertools.starmap(range, itertools.pairwise(mdp._offsets))
+    costs, policies = mdp.minimised, itertools.starmap(range, itertools.pairwise(mdp.offsets))
     best = np.min([exact_objective(mdp, each, costs) for each in itertools.product(*policies)], 0)
     found = value_iteration.iterate(mdp, costs)
     terms = exact_objective(mdp, found.policy, np.abs(costs)) + 1e-40
@@ -120,19 +123,19 @@ def test_cross_check_raises_rather_than_stop_short(solution):
 
 def test_cross_check_catches_a_wrong_value(solution):
     name = "values" if solution.chain.discount_rate else "gain"
-    wrong = solution._arrays[name].copy()
+    wrong = arrays_of(solution)[name].copy()
     wrong[17] += 0.01
-    report = lpmdp.cross_check(replace(solution, _arrays={**solution._arrays, name: wrong}))
+    report = lpmdp.cross_check(with_arrays(solution, **{name: wrong}))
     assert not report
     assert report.max_value_difference == approx(0.01, rel=1e-3)
 
 
 def test_cross_check_catches_a_wrong_action(solution):
     state = (3, solution.reorder_points[3] + 1, 0)
-    first = solution.mdp._offsets[solution.mdp.states.get_loc(state)]
-    wrong = solution._arrays["policy"].copy()
+    first = opened(solution.mdp)[0].offsets[solution.mdp.states.get_loc(state)]
+    wrong = arrays_of(solution)["policy"].copy()
     wrong[first : first + 2] = 0, 1
-    report = lpmdp.cross_check(replace(solution, _arrays={**solution._arrays, "policy": wrong}))
+    report = lpmdp.cross_check(with_arrays(solution, policy=wrong))
     assert (report.ok, report.reorder_points_agree) == (False, False)
     assert report.action_mismatches.value_iteration.to_dict() == {state: "wait"}
     assert "DISAGREES" in repr(report)

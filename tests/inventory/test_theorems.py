@@ -7,6 +7,7 @@ from pytest import approx
 
 import lpmdp
 from lpmdp import SupplyChain, average, total
+from lpmdp.inventory.parameters import instability
 from lpmdp.inventory.studies import theorems
 
 pytestmark = pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
@@ -20,7 +21,7 @@ def test_the_theorems_hold_on_random_instances(seed):
 
 
 def test_those_instances_include_overloaded_ones():
-    assert 2 <= sum(bool(random_chain(seed)._instability) for seed in range(10)) <= 8
+    assert 2 <= sum(bool(instability(random_chain(seed))) for seed in range(10)) <= 8
 
 
 def test_the_cost_can_fall_as_demand_grows():

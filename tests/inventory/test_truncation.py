@@ -14,6 +14,8 @@ import lpmdp
 from lpmdp import ModelWarning, SupplyChain, average, total
 from lpmdp.inventory.boxes.floors import floor
 from lpmdp.inventory.dynamics import Box, Dynamics, States
+from lpmdp.mdp.arrays import Hints
+from lpmdp.mdp.model import handle
 
 quietly = pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
 fewer = settings(max_examples=settings().max_examples // 4)
@@ -145,7 +147,7 @@ def test_the_floor_on_orders_is_the_queue_that_never_lacks_stock(arrival_rate):
 def test_the_floor_is_under_the_values_far_from_the_edge(seed, extended, discount_rate):
     chain = random_chain(seed, extended=extended).replace(discount_rate=discount_rate)
     dynamics = Dynamics(chain, Box(60, 40))
-    values = lpmdp.solve(dynamics.mdp, method="policy-iteration").values.to_numpy()
+    values = lpmdp.solve(handle(dynamics.mdp, Hints()), method="policy-iteration").values.to_numpy()
     lowest = floor(chain, dynamics.states, chain.waiting_cost, chain.holding_cost, values.min())
     near = (dynamics.states.x < 30) & (dynamics.states.y < 25)
     assert (lowest <= values * (1 + 1e-12))[near].all()

@@ -13,6 +13,7 @@ from pytest import approx
 
 import lpmdp
 from lpmdp import ModelError, average
+from lpmdp.results.evaluation import parts_of
 from lpmdp.support.files import atomic_path
 
 MODELS, DATA = Path(__file__).parents[2] / "models", Path(__file__).parents[1] / "data"
@@ -126,7 +127,7 @@ def test_a_saved_solution_opens_whole(tmp_path):
         assert loaded.mdp.parameters == solution.mdp.parameters
         assert loaded.versions["numpy"] == np.__version__
         assert lpmdp.cross_check(loaded)
-        again = lpmdp.solve(loaded.mdp, constraints=loaded._constraints, method="highs")
+        again = lpmdp.solve(loaded.mdp, constraints=parts_of(loaded).constraints, method="highs")
         assert again.objective == approx(solution.objective)
 
 

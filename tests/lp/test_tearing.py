@@ -4,10 +4,12 @@ from pytest import approx
 
 import lpmdp
 from lpmdp import SupplyChain, average
-from lpmdp.dp.evaluation import PolicyChain
-from lpmdp.dp.policy_iteration import Optimum, optimize
+from lpmdp.dp.policy_iteration import optimize
 from lpmdp.lp import basis, driver
 from lpmdp.lp.tearing import Torn
+from lpmdp.mdp.chain import Optimum, chain_of
+from lpmdp.mdp.model import opened
+from lpmdp.mdp.policies import Deterministic
 
 
 @pytest.mark.parametrize("constraints", [[], [average("stock") <= 1]])
@@ -40,7 +42,8 @@ def test_a_torn_basis_gives_the_same_variables_and_duals(monkeypatch, discount_r
 def test_a_torn_basis_does_not_prove_a_wrong_proposal(monkeypatch):
     mdp = SupplyChain(**QUICK).to_mdp(max_orders=15, max_stock=15)
     wrong = SupplyChain(**QUICK | {"holding_cost": 0.2}).to_mdp(max_orders=15, max_stock=15)
-    chain = PolicyChain(mdp, optimize(wrong, wrong.costs).policy)
+    (arrays, hints), (other, _) = opened(mdp), opened(wrong)
+    chain = chain_of(Deterministic(arrays, optimize(other, other.costs, hints).pairs), hints)
     monkeypatch.setattr(
         basis, "with_ties_to_first", lambda *_: Optimum(chain, chain.values(mdp.costs), mdp.costs)
     )

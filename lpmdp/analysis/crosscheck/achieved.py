@@ -8,6 +8,7 @@ import numpy as np
 from lpmdp.analysis.crosscheck.claims import Claims
 from lpmdp.analysis.crosscheck.findings import Findings
 from lpmdp.dp.iterated.chain import Chain
+from lpmdp.results.parts import Drawn
 from lpmdp.support.checks import Array
 
 
@@ -34,14 +35,14 @@ class Achieved:
 
 def check_policy(claims: Claims, findings: Findings, known: Chain | None) -> Achieved | None:
     """What the policy or mixture achieves; None if it is not one. `known` only saves time."""
-    if "policy" in claims.arrays:
-        achieved = _stationary(claims, findings, known)
+    if isinstance(claims.parts.behaviour, Drawn):
+        achieved = _mixture(claims, findings, claims.parts.behaviour)
     else:
-        achieved = _mixture(claims, findings)
+        achieved = _stationary(claims, findings, known)
     if achieved is None:
         findings.unchecked.append("everything that follows from the policy")
         return None
-    claimed, found = claims.arrays["occupation"], achieved.occupation
+    claimed, found = claims.parts.occupation, achieved.occupation
     if findings.compare("the occupation", claimed, found, found + findings.finest, claims.pair):
         # A huge amount makes much of an error that is negligible in the occupation itself.
         for name, amounts in {"cost": claims.mdp.costs, **claims.mdp.measures}.items():
@@ -58,7 +59,7 @@ def check_policy(claims: Claims, findings: Findings, known: Chain | None) -> Ach
 
 
 def _stationary(claims: Claims, findings: Findings, known: Chain | None) -> Achieved | None:
-    process, policy = claims.process, claims.arrays["policy"]
+    process, policy = claims.process, claims.parts.stationary.policy.chances
     sums = process.total(policy)
     is_distribution = (process.least(policy) >= 0) & (np.abs(sums - 1) <= findings.tolerance)
     if not findings.require(is_distribution, "the policy is not a distribution", claims.state):
@@ -67,19 +68,18 @@ def _stationary(claims: Claims, findings: Findings, known: Chain | None) -> Achi
     chain = known if known and np.array_equal(known.policy, policy) else Chain(process, policy)
     worth = chain.worth(claims.costs)
     sizes, bias_sizes = findings.sizes(chain, worth, claims.costs)
-    name, claimed = "the value", claims.arrays["values"]
+    name, claimed = "the value", claims.parts.stationary.worth.values
     if process.is_average:
         size = bias_sizes / claims.rate
         findings.compare("the bias", claimed, worth.values / claims.rate, size, claims.state)
-        name, claimed = "the gain", claims.arrays["gain"]
+        name, claimed = "the gain", claims.parts.stationary.worth.objective
     agree = findings.compare(name, claimed, worth.objective, sizes, claims.state)
     difference = np.abs(claimed - worth.objective).max()
     return Achieved(chain, chain.occupation, difference, agree)
 
 
-def _mixture(claims: Claims, findings: Findings) -> Achieved | None:
-    process = claims.process
-    weights, policies = claims.arrays["mixture_weights"], claims.arrays["mixture_pairs"]
+def _mixture(claims: Claims, findings: Findings, drawn: Drawn) -> Achieved | None:
+    process, weights, policies = claims.process, drawn.weights, drawn.pairs
     is_distribution = (weights >= 0).all() and abs(weights.sum() - 1) <= findings.tolerance
     ends = np.append(process.first[1:], len(process.owner))
     belongs = ((process.first <= policies) & (policies < ends)).all(axis=0)

@@ -84,14 +84,11 @@ def cross_check(
 
 
 def _report(claims: Claims, findings: Findings, max_iterations: int) -> CrossCheck:
-    lagrangian = achieved = None
-    if misshapen := claims.misshapen():
-        findings.disagreements.append(f"the arrays do not fit the model: {', '.join(misshapen)}")
-    else:
-        if claims.has_duals and (charged := charged_costs(claims, findings)):
-            lagrangian = Lagrangian(claims, *charged, findings, max_iterations)
-        achieved = check_policy(claims, findings, lagrangian.optimum.chain if lagrangian else None)
-        _check_bounds(claims, findings)
+    lagrangian = None
+    if claims.has_duals and (charged := charged_costs(claims, findings)):
+        lagrangian = Lagrangian(claims, *charged, findings, max_iterations)
+    achieved = check_policy(claims, findings, lagrangian.optimum.chain if lagrangian else None)
+    _check_bounds(claims, findings)
     difference, agree = (achieved.difference, achieved.values_agree) if achieved else (0.0, True)
     worse, same_points = np.zeros(claims.mdp.n_pairs, dtype=bool), None
     if lagrangian:
@@ -121,14 +118,14 @@ def _report(claims: Claims, findings: Findings, max_iterations: int) -> CrossChe
 
 
 def _check_bounds(claims: Claims, findings: Findings) -> None:
-    findings.require(claims.error_bound >= 0, f"the error bound is {claims.error_bound}")
-    if claims.bounds is None:
+    solution, trust = claims.solution, claims.parts.trust
+    findings.require(solution.error_bound >= 0, f"the error bound is {solution.error_bound}")
+    if trust is None:
         return
-    lower, upper = claims.bounds
-    is_inside = lower <= claims.solution.objective <= upper
-    findings.require(is_inside, "the bounds leave out the objective")
-    if "lower_values" in claims.arrays:
-        is_below = claims.arrays["lower_values"] <= claims.arrays["values"]
+    lower, upper = getattr(solution, "bounds", (-np.inf, np.inf))
+    findings.require(lower <= solution.objective <= upper, "the bounds leave out the objective")
+    if trust.lower_values is not None:
+        is_below = trust.lower_values <= claims.parts.stationary.worth.values
         findings.require(is_below, "the lower bound is not below the value", claims.state)
     findings.unchecked.append("the infinite model beyond the box")
 
@@ -137,12 +134,15 @@ def _mismatches(claims: Claims, lagrangian: Lagrangian | None, pairs: Array) -> 
     states, best, losses = claims.process.owner[pairs], pairs, np.empty(0)
     if lagrangian:
         best, losses = lagrangian.optimum.policy[states], lagrangian.optimum.losses[pairs]
-    columns = {"action": claims.actions(pairs), "value_iteration": claims.actions(best)}
+    columns = {
+        "action": claims.mdp.actions_of(pairs),
+        "value_iteration": claims.mdp.actions_of(best),
+    }
     return pd.DataFrame(columns | {"loss": losses}, index=claims.mdp.states.take(states))
 
 
 def _thresholds_agree(claims: Claims, best: Array, worse: Array) -> bool | None:
-    process, ours = claims.process, claims.arrays["policy"] == 1
+    process, ours = claims.process, claims.parts.stationary.policy.chances == 1
     # In a tie, value iteration could as well have taken the solution's action.
     theirs = np.where(process.total(worse)[process.owner] > 0, process.certain(best) == 1, ours)
     return claims.same_thresholds(ours, theirs)

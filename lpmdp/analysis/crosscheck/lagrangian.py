@@ -11,7 +11,7 @@ from lpmdp.support.checks import Array
 
 def charged_costs(claims: Claims, findings: Findings) -> tuple[Array, Array] | None:
     """The minimised costs with each row charged at its price, and the size of their terms."""
-    claimed, prices = claims.arrays["lagrangian_costs"], claims.column("shadow_price")
+    claimed, prices = claims.parts.lagrangian.costs, claims.column("shadow_price")
     banned = np.isposinf(claimed) & claims.may_be_edited
     if banned.any():
         findings.unchecked.append(f"the {banned.sum():,} pairs that an edit ruled out")
@@ -49,7 +49,7 @@ class Lagrangian:
         self.max_iterations, process = max_iterations, claims.process
         self.optimum = self.minimise(costs)
         self.sizes, self.value_sizes = findings.sizes(self.optimum.chain, self.optimum.worth, terms)
-        self.values = claims.rate * claims.arrays["lagrangian_values"]
+        self.values = claims.rate * claims.parts.lagrangian.worth.values
         if process.is_average:
             # The solution's bias may rightly be another, and far larger, than value iteration's.
             self.value_sizes += np.nan_to_num(np.abs(self.values), posinf=0)
@@ -58,7 +58,7 @@ class Lagrangian:
         if process.is_average:
             self.losses -= self.optimum.objective[process.owner]
             self.loss_sizes += self.sizes[process.owner]
-        self.claimed = claims.arrays[f"lagrangian_{'gain' if process.is_average else 'values'}"]
+        self.claimed = claims.parts.lagrangian.worth.objective
 
     def minimise(self, costs: Array) -> Iterated:
         return iterate(self.claims.mdp, costs, 0.0, self.max_iterations)
@@ -70,7 +70,7 @@ class Lagrangian:
         agree = findings.compare(
             name, self.claimed, self.optimum.objective, self.sizes, claims.state
         )
-        claimed = claims.rate * claims.arrays["reduced_costs"]
+        claimed = claims.rate * claims.parts.lagrangian.reduced_costs
         if process.is_average:
             # Between gains that agree within the tolerance, a move may count as a loss or not.
             surely = gain_change(process, self.optimum.objective, findings.tolerance * self.sizes)
@@ -85,7 +85,7 @@ class Lagrangian:
             sizes = self.loss_sizes + self.loss_sizes[process.best(self.losses)][process.owner]
             findings.compare(
                 "the reduced cost",
-                claims.arrays["reduced_costs"],
+                claims.parts.lagrangian.reduced_costs,
                 self.losses / claims.rate,
                 sizes / claims.rate,
                 claims.pair,
@@ -125,7 +125,7 @@ class Lagrangian:
             if claims.process.is_average:
                 findings.compare(
                     "the Lagrangian's bias",
-                    claims.arrays["lagrangian_values"],
+                    claims.parts.lagrangian.worth.values,
                     worth.values / claims.rate,
                     bias_sizes / claims.rate,
                     claims.state,

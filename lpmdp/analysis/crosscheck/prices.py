@@ -45,7 +45,7 @@ def _check_duality(lagrangian: Lagrangian, findings: Findings, size: float) -> N
     proved = -excess if claims.rows else abs(excess)
     doubt = optimum.error_bound + 16 * EPSILON * claims.process.steps * size
     findings.require(
-        not proved > claims.error_bound + doubt,
+        not proved > claims.solution.error_bound + doubt,
         f"the objective is off by {proved:.3g}, more than its error bound",
     )
     if claims.beyond_objective or claims.beyond_rows.any():

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+
+from lpmdp.mdp.model import MDP, opened
 
 
 def fingerprint(value: Any) -> str:
@@ -27,7 +28,7 @@ def _parts(value: Any, inside: tuple[int, ...]) -> Iterator[str | bytes]:
         yield from (str(value.shape), value.tobytes())
     elif isinstance(value, float) and value.is_integer():
         yield repr(int(value))
-    elif (contents := _contents(value)) is None:
+    elif (contents := contents_of(value)) is None:
         yield re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
     elif id(value) not in inside:
         yield "("
@@ -36,7 +37,8 @@ def _parts(value: Any, inside: tuple[int, ...]) -> Iterator[str | bytes]:
         yield ")"
 
 
-def _contents(value: Any) -> list[Any] | None:
+@functools.singledispatch
+def contents_of(value: Any) -> list[Any] | None:
     """What a compound value is made of; None for a simple one."""
     if isinstance(value, type):
         return None
@@ -58,7 +60,7 @@ def _contents(value: Any) -> list[Any] | None:
         return list(value)
     if isinstance(value, pd.Series | pd.DataFrame):
         return [*value.axes, value.to_numpy()]
-    if sparse.issparse(value):
+    if hasattr(value, "tocsr"):
         matrix = value.tocsr()
         return [matrix.data, matrix.indices, matrix.indptr]
     if isinstance(value, functools.partial):
@@ -71,6 +73,20 @@ def _contents(value: Any) -> list[Any] | None:
         return [value.co_code, value.co_consts, value.co_names]
     is_plain_object = type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__")
     return [type(value).__name__, vars(value)] if is_plain_object else None
+
+
+@contents_of.register
+def _(model: MDP) -> list[Any]:
+    """The names, order and omissions are those that journals of version 1 digest."""
+    mdp, hints = opened(model)
+    plain = "states actions costs transitions discount sense measures parameters"
+    members = {name: getattr(model, name) for name in plain.split()}
+    for name in ("offsets", "pair_action", "initial", "step_rate", "edge"):
+        members[f"_{name}"] = getattr(mdp, name)
+    members |= {"_sweep_order": hints.order, "_proposal": hints.start, "_threshold": mdp.threshold}
+    omitted = [name for name in members if name.startswith("_") and members[name] is None]
+    omitted += ["sense"] * (mdp.sense == "min") + ["_step_rate"] * (mdp.step_rate == 1)
+    return [member for member in members.items() if member[0] not in omitted]
 
 
 def _is_default(value: Any, field: dataclasses.Field[Any]) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,15 @@ import pandas as pd
 from lpmdp.analysis.sweeps import executors
 from lpmdp.analysis.sweeps.journal import Journal
 from lpmdp.errors import Error, ModelError, collected_warnings, unknown
-from lpmdp.mdp import labels, pairs
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.constraints import average
+from lpmdp.mdp.criteria.discounted import Discounted
+from lpmdp.mdp.model import MDP, opened
 from lpmdp.numerics.compiling import many_solves
+from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
-from lpmdp.solving import QUICKEST, solve
+from lpmdp.solving import quickest, solve
 from lpmdp.support import numerals, progress
+from lpmdp.support.checks import plain
 from lpmdp.support.files import PathLike
 from lpmdp.support.interrupts import interrupts_held
 from lpmdp.support.sheets import normalised, read_sheet
@@ -67,7 +71,7 @@ def sweep(
     """
     from tqdm import tqdm
 
-    known = _parameter_names(model)
+    known = parameter_names(model)
     rows = _listed(scenarios, known)
     for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
         if known is not None and name not in known:
@@ -110,42 +114,54 @@ class _Job:
         speed = many_solves() if self.is_long else nullcontext()
         with collected_warnings() as warnings, progress.listening(None), speed:
             try:
-                record = self._solve(scenario)._record()
+                record = record_of(self._solve(scenario))
             except Error as error:
                 record = {"error": str(error)}
             except Exception as error:  # the user's own function may raise anything
                 record = {"error": f"{type(error).__name__}: {error}"}
-        record = {name: labels.plain(value) for name, value in record.items()}
+        record = {name: plain(value) for name, value in record.items()}
         return record | ({"warning": " ".join(warnings)} if warnings else {})
 
     def _solve(self, scenario: Scenario) -> Solution:
         model = self.model
         if isinstance(model, MDP):
             discount = scenario.get("discount", model.discount)
-            model = replace(model, discount=pairs.checked_discount(discount, "discounted"))
+            model = replace(model, discount=Discounted.of(discount).discount)
         else:
             model = model(**scenario) if callable(model) else model.replace(**scenario)
         if isinstance(model, Solution):
             if self.options:
                 raise ModelError("A function that returns a Solution takes no options.")
             return model
-        default: dict[str, Any] = (
-            {} if getattr(model, "_names_a_method", False) else {"method": QUICKEST}
-        )
-        options = default | self.options
+        options: dict[str, Any] = {"method": default_method(model, self.options)} | self.options
         return solve(model, **options) if isinstance(model, MDP) else model.solve(**options)
 
 
-def _parameter_names(model: Any) -> list[str] | None:
+# A kind of model, or of solution, registers its own case of the next three.
+@singledispatch
+def record_of(solution: Solution) -> Scenario:
+    """The numbers that make one row of a sweep."""
+    record = {"objective": solution.objective}
+    record |= {str(average(name)): solution.value_of(name) for name in solution.mdp.measures}
+    prices = {f"shadow_price({row.name})": row.shadow_price for row in parts_of(solution).rows}
+    return record | prices
+
+
+@singledispatch
+def default_method(model: object, options: Mapping[str, Any]) -> str:
+    return quickest(options.get("constraints"))
+
+
+@singledispatch
+def parameter_names(model: object) -> list[str] | None:
     """What may be varied; None where anything may."""
     if isinstance(model, MDP):
-        if model._step_rate != 1 or model._edge is not None or model.discount is None:
+        mdp = opened(model)[0]
+        if mdp.step_rate != 1 or mdp.edge is not None or not isinstance(mdp.criterion, Discounted):
             raise ModelError(
                 "To sweep this model, pass a function that builds it from its parameters."
             )
         return ["discount"]
-    if hasattr(type(model), "_parameter_names"):
-        return model._parameter_names
     if not callable(model):
         raise ModelError(f"Cannot sweep a {type(model).__name__}: pass a model or a function.")
     parameters = inspect.signature(model).parameters.values()
@@ -155,6 +171,7 @@ def _parameter_names(model: Any) -> list[str] | None:
 
 
 def _listed(scenarios: Any, known: list[str] | None) -> list[Scenario]:
+    rows: list[Any]
     if isinstance(scenarios, str | os.PathLike):
         rows = read_scenarios(scenarios, known)
     elif isinstance(scenarios, pd.DataFrame):
@@ -176,7 +193,7 @@ def _listed(scenarios: Any, known: list[str] | None) -> list[Scenario]:
     is_table = isinstance(scenarios, pd.DataFrame)
     return [
         {
-            name: labels.plain(value)
+            str(name): plain(value)
             for name, value in row.items()
             if not (is_table and _is_empty(value))
         }
@@ -210,7 +227,7 @@ def read_scenarios(
         return int(number) if number.is_integer() else number
 
     return [
-        {spelling.get(name, name): value(cell) for name, cell in row.items() if cell is not None}
+        {spelling.get(str(k), str(k)): value(cell) for k, cell in row.items() if cell is not None}
         for row in sheet.cells.to_dict("records")
     ]
 

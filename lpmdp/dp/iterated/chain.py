@@ -7,18 +7,21 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.dp.iterated.sums import Moves, Sums
-from lpmdp.mdp.model import MDP
+from lpmdp.errors import ModelError
+from lpmdp.mdp.arrays import Arrays
 from lpmdp.support.checks import Array
 
 
 class Process:
     """An MDP's dynamics, as plain arrays."""
 
-    def __init__(self, mdp: MDP) -> None:
-        self.first, self.initial = mdp._offsets[:-1], mdp._initial
-        self.owner = np.repeat(np.arange(mdp.n_states), np.diff(mdp._offsets))
-        self.is_average = mdp.discount is None
-        factor = 1.0 if mdp.discount is None else mdp.discount
+    def __init__(self, mdp: Arrays) -> None:
+        self.first, self.initial = mdp.offsets[:-1], mdp.initial
+        self.owner = np.repeat(np.arange(mdp.n_states), np.diff(mdp.offsets))
+        # It states each criterion anew, so that it shares no mistake with the other solvers.
+        if mdp.criterion.name not in ("discounted", "average"):
+            raise ModelError(f"Value iteration does not cover the {mdp.criterion.name} criterion.")
+        self.is_average, factor = mdp.criterion.name == "average", mdp.criterion.factor
         # The sum of every occupation measure.
         self.steps = 1.0 if self.is_average else 1 / (1 - factor)
         self.transitions = factor * mdp.transitions

@@ -17,7 +17,7 @@ import numpy as np
 
 from lpmdp.dp.iterated.chain import Chain, Process, Worth
 from lpmdp.errors import SolverError
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.arrays import Arrays
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
@@ -45,9 +45,15 @@ class Iterated:
     chain: Chain
     worth: Worth
 
+    def values(self, costs: Array) -> tuple[Array, ...]:
+        """J; or the bias, the gain and the gain of the absolute cost."""
+        if not self.chain.process.is_average:
+            return (self.objective,)
+        return self.worth.values, self.objective, np.abs(self.chain.objective(np.abs(costs)))
+
 
 def iterate(
-    mdp: MDP, costs: Array, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
+    mdp: Arrays, costs: Array, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Iterated:
     """Minimise `costs` to a relative error of `tolerance` in every state, or to rounding error."""
     process, failures = Process(mdp), 0

@@ -11,13 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lpmdp.dp import bellman
-from lpmdp.dp.policy_iteration import Optimum, optimize
 from lpmdp.inventory.boxes.floors import floor
 from lpmdp.inventory.dynamics import Dynamics
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, prices
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import Optimum, chain_of
 from lpmdp.mdp.constraints import Expression, Term
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.model import opened
+from lpmdp.mdp.policies import Deterministic
+from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
 from lpmdp.support.checks import Array
 
@@ -32,15 +34,17 @@ def weights_of(chain: Parameters, expression: Expression) -> dict[str, float]:
     weights: dict[str, float] = defaultdict(float)
     for coefficient, kind, name in expression.terms:
         scale = coefficient * (chain.discount_rate or 1.0 if kind == "average" else 1.0)
-        for measure, price in (chain._prices if name == "cost" else {name: 1.0}).items():
+        for measure, price in (prices(chain) if name == "cost" else {name: 1.0}).items():
             weights[measure] += scale * price
     return weights
 
 
 def lagrangian_weights(chain: Parameters, solution: Solution) -> dict[str, float]:
     """The price of each measure once the constraints are charged at their shadow prices."""
-    weights = defaultdict(float, chain._prices)
-    for constraint, row in zip(solution._constraints, solution._rows, strict=True):
+    weights = defaultdict(float, prices(chain))
+    for constraint, row in zip(
+        parts_of(solution).constraints, parts_of(solution).rows, strict=True
+    ):
         for name, weight in weights_of(chain, constraint.expression).items():
             weights[name] -= row.shadow_price * weight
     return weights
@@ -68,7 +72,7 @@ class LowerModel:
         """By state: whether the bounds rule out the action that was not taken."""
         ending, deciding = self.optimum.chain.mdp, self.dynamics.deciding
         other = self.dynamics.offsets[deciding] + ~replenishes
-        values, flow = self.optimum.found.values, ending._flow
+        values, flow = self.optimum.found.values, ending.flow
         loss = self.costs[other] - flow[other] @ values
         # With self-loops divided out, a fast clock does not shrink the advantage.
         leaving = flow[other, deciding]
@@ -96,7 +100,7 @@ def lower_model(
 
     `conditions` are the measures that are known to lie between 0 and 1 outside the box too.
     """
-    chain, mdp = dynamics.chain, solution.mdp
+    chain, mdp = dynamics.chain, opened(solution.mdp)[0]
     weights = lagrangian_weights(chain, solution)
     orders, stock, setups = (weights.pop(name) for name in ("orders", "stock", "setups"))
     unbounded = any(weight and name not in conditions for name, weight in weights.items())
@@ -105,21 +109,22 @@ def lower_model(
     # Each replenishment but the first takes N ticks of a clock of rate λ, less a head start.
     most_setups = 2 * chain.discount_rate + chain.arrival_rate / chain.shipment_after
     rewards = min(setups, 0) * most_setups + sum(min(each, 0) for each in weights.values())
-    inside = solution._array("lagrangian_costs") - dynamics.cut_off(orders=orders, stock=stock)
-    upper = solution._array("lagrangian_values")
+    inside = parts_of(solution).lagrangian.costs - dynamics.cut_off(orders=orders, stock=stock)
+    upper = parts_of(solution).lagrangian.worth.values
     count = mdp.n_states
-    ending = MDP(
+    ending = Arrays(
         states=pd.RangeIndex(count + 1, name="state"),
         actions=mdp.actions,
+        offsets=np.append(mdp.offsets, mdp.n_pairs + 1),
+        pair_action=np.append(mdp.pair_action, 0),
         costs=np.append(inside, 0),
         transitions=dynamics.transitions(ending_at_edge=True),
-        discount=mdp.discount,
-        _offsets=np.append(mdp._offsets, mdp.n_pairs + 1),
-        _pair_action=np.append(mdp._pair_action, 0),
-        _initial=np.append(mdp._initial, 0),
-        _sweep_order=np.append(count, mdp._sweep_order).astype(np.int32),  # type: ignore[arg-type]
+        criterion=mdp.criterion,
+        initial=np.append(mdp.initial, 0),
     )
-    start = np.append(bellman.best_pair(mdp, -solution._array("policy")), mdp.n_pairs)
+    hints = Hints(np.append(count, dynamics.sweep_order).astype(np.int32))
+    pairs = np.append(parts_of(solution).stationary.policy.pairs, mdp.n_pairs)
+    start = chain_of(Deterministic(ending, pairs), hints)
     slopes = np.array([orders, stock]) / chain.discount_rate
 
     def solved(least: float) -> LowerModel:
@@ -128,7 +133,7 @@ def lower_model(
             lowest = floor(chain, event.beyond, orders, stock, least)
             exits.append(lowest + rewards / chain.discount_rate)
             costs[event.leaving] += event.rate / dynamics.step_rate * exits[-1]
-        optimum = optimize(ending, costs, start, np.append(upper, 0))
+        optimum = start.optimized(costs, np.append(upper, 0))
         return LowerModel(dynamics, costs, optimum, exits, slopes)
 
     # A guess at the least J anywhere is proved if the lower model built on it stays above it.
@@ -147,12 +152,12 @@ def objective_bounds(
     low, high = -np.inf, np.inf
     if lower is not None:
         # Weak duality holds at any multipliers of the right sign.
-        charged = sum(row.shadow_price * row.bound for row in solution._rows)
-        low = float(solution.mdp._initial @ lower.values) + charged
+        charged = sum(row.shadow_price * row.bound for row in parts_of(solution).rows)
+        low = float(opened(solution.mdp)[0].initial @ lower.values) + charged
     if dynamics.chain.discount_rate:
         high = (
             _cost_with_margins(dynamics, solution, conditions)
-            if solution._rows
+            if parts_of(solution).rows
             else solution.objective
         )
     return low, high
@@ -165,8 +170,8 @@ def _cost_with_margins(
     from lpmdp.lp.columns import PolicyPool
     from lpmdp.lp.matrix import Problem
 
-    mdp, guarded = solution.mdp, []
-    for constraint in solution._constraints:
+    (mdp, hints), guarded = opened(solution.mdp), []
+    for constraint in parts_of(solution).constraints:
         for side in {"<=": (1,), ">=": (-1,), "==": (1, -1)}[constraint.operator]:
             margin = 0.0
             for name, weight in weights_of(dynamics.chain, side * constraint.expression).items():
@@ -180,8 +185,8 @@ def _cost_with_margins(
             guarded.append(side * constraint.expression + margins <= side * constraint.bound)
     cut = dynamics.cut_off(orders=1, stock=1)
     problem = Problem.of(
-        replace(mdp, measures={**mdp.measures, _CUT: cut}), tuple(guarded), mdp._initial
+        replace(mdp, measures={**mdp.measures, _CUT: cut}), hints, tuple(guarded), mdp.initial
     )
-    pool = PolicyPool(problem, bellman.best_pair(mdp, -solution._array("policy")))
+    pool = PolicyPool(problem, parts_of(solution).stationary.policy.pairs)
     mixture = pool.search(pool.objective, problem.rows.lower, problem.rows.upper)
     return np.inf if mixture is None else float(mixture.totals[0])

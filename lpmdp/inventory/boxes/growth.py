@@ -8,6 +8,7 @@ from lpmdp.errors import InfeasibleError, SolverError
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import LeansOnEdge, Trial
 from lpmdp.inventory.dynamics import Box, checked_box, count_states
+from lpmdp.inventory.parameters import lead_demand
 from lpmdp.support.checks import Array
 
 GROWTH = 1.4
@@ -26,7 +27,7 @@ class BoxTooLarge(SolverError):
 def first_box(request: Request) -> Box:
     chain = request.chain
     x, y = (max(state[k] for state in request.initial) for k in (0, 1))
-    reach = math.ceil(min(chain._lead_demand, 1e9))
+    reach = math.ceil(min(lead_demand(chain), 1e9))
     orders = max(request.last_x, x) + 20 + reach
     stock = y + 2 * chain.order_quantity + 12 + 3 * reach
     return checked_box(chain, orders, stock, request.max_states)
@@ -63,14 +64,14 @@ def grow(request: Request) -> Trial:
 
 def _proof_needs(trial: Trial) -> tuple[float, float] | None:
     """The factors by which to grow the two sides, or None if the bounds are tight enough."""
-    request, mdp, unproved = trial.request, trial.solution.mdp, trial.open_states()
+    request, mdp, unproved = trial.request, trial.mdp, trial.open_states()
     if (
         trial.gap <= request.tolerance
         and not unproved.size
-        and trial.trusted[mdp._initial > 0].all()
+        and trial.trusted[mdp.initial > 0].all()
     ):
         return None
-    sources = 1.0 * ((mdp._initial > 0) & ~trial.trusted)
+    sources = 1.0 * ((mdp.initial > 0) & ~trial.trusted)
     sources[unproved] = 1
     orders, stock = np.where(_blamed_edges(trial, sources), GROWTH, 1.0)
     return orders, stock
@@ -79,23 +80,23 @@ def _proof_needs(trial: Trial) -> tuple[float, float] | None:
 def _blamed_edges(trial: Trial, sources: Array) -> Array:
     """Which of the two edges account for the gap between the bounds in these states."""
     assert trial.lower is not None
-    gaps = trial.lower.gap_by_edge(trial.solution._array("lagrangian_values"), sources)
+    gaps = trial.lower.gap_by_edge(trial.parts.lagrangian.worth.values, sources)
     return gaps >= 0.1 * gaps.max()
 
 
 def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] | None:
     """Like `_proof_needs`, where the test is that a larger box changes nothing."""
-    solution, tolerance = trial.solution, trial.request.tolerance
+    tolerance = trial.request.tolerance
     if earlier is not None and _has_settled(trial, earlier):
         trial.settled = _agreeing_states(trial, earlier)
         return None
     pressure = np.zeros(2)
     for event in trial.dynamics.events:
-        visits = solution._array("occupation")[event.leaving] / solution.mdp._steps
+        visits = trial.parts.occupation[event.leaving] / trial.mdp.steps
         pressure += np.array([event.cut_orders, event.cut_stock]) @ visits
     pressed = pressure * np.array(trial.box) > 1e-2 * tolerance
     if tolerance < trial.gap < np.inf:
-        pressed |= _blamed_edges(trial, solution.mdp._initial)
+        pressed |= _blamed_edges(trial, trial.mdp.initial)
     orders, stock = np.where(pressed, GROWTH, SLOW_GROWTH)
     return orders, stock
 
@@ -104,7 +105,7 @@ def _has_settled(trial: Trial, earlier: Trial) -> bool:
     now, before, tolerance = trial.solution, earlier.solution, trial.request.tolerance
     if abs(now.objective - before.objective) > tolerance * abs(now.objective):
         return False
-    for row, old in zip(now._rows, before._rows, strict=True):
+    for row, old in zip(trial.parts.rows, earlier.parts.rows, strict=True):
         if abs(row.shadow_price - old.shadow_price) > 10 * tolerance * abs(row.shadow_price):
             return False
     # Where very many policies are optimal, each box may pick another.
@@ -117,21 +118,20 @@ def _is_as_good(trial: Trial, earlier: Trial) -> bool:
     states = earlier.dynamics.states.take(earlier.dynamics.deciding)
     asked = states.x <= trial.request.last_x
     pairs = trial.dynamics.offsets[trial.dynamics.locate(states)] + earlier.replenishes
-    losses = trial.solution._array("reduced_costs")[pairs[asked]]
-    size = np.abs(trial.solution._array("values")[trial.solution.mdp._initial > 0]).max()
+    losses = trial.parts.lagrangian.reduced_costs[pairs[asked]]
+    size = np.abs(trial.parts.stationary.worth.values[trial.mdp.initial > 0]).max()
     return bool(trial.request.constraints) and bool((losses <= 1e-8 * size).all())
 
 
 def _agreeing_states(trial: Trial, earlier: Trial) -> Array:
-    now, before = trial.solution, earlier.solution
     places = trial.dynamics.locate(earlier.dynamics.states)
-    values = now._array("values")
-    typical = np.abs(values) @ now.mdp._sum_by_state(now._array("occupation")) / now.mdp._steps
+    values = trial.parts.stationary.worth.values
+    typical = np.abs(values) @ trial.mdp.sum_by_state(trial.parts.occupation) / trial.mdp.steps
     allowed = trial.request.tolerance * np.maximum(np.abs(values[places]), typical)
     agreeing = np.zeros(len(values), dtype=bool)
-    agreeing[places] = np.abs(values[places] - before._array("values")) <= allowed
+    agreeing[places] = np.abs(values[places] - earlier.parts.stationary.worth.values) <= allowed
     deciding = places[earlier.dynamics.deciding]
-    replenishes = now._array("policy")[trial.dynamics.offsets[deciding] + 1] == 1
+    replenishes = trial.parts.stationary.policy.chances[trial.dynamics.offsets[deciding] + 1] == 1
     agreeing[deciding] &= replenishes == earlier.replenishes
     return agreeing
 

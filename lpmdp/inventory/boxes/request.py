@@ -8,11 +8,13 @@ import pandas as pd
 
 from lpmdp.errors import ModelError, unknown
 from lpmdp.inventory.dynamics import Dynamics
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, state_names
 from lpmdp.mdp import labels
+from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.constraints import Constraint
-from lpmdp.mdp.model import MDP, MeasureDefinition
+from lpmdp.mdp.model import MeasureDefinition, with_measure
 from lpmdp.support import checks
+from lpmdp.support.checks import plain
 
 TOLERANCE = 1e-6
 LAST_X = 20
@@ -56,24 +58,23 @@ class Request:
         """Whether the bounds cover each state's value and action, not the objective alone."""
         return bool(self.chain.discount_rate) and not self.constraints
 
-    def model(self, dynamics: Dynamics) -> tuple[MDP, set[str]]:
+    def model(self, dynamics: Dynamics) -> tuple[Arrays, set[str]]:
         """The MDP in a box, and those of its measures that are conditions."""
-        mdp, conditions = dynamics.mdp._starting_from(self.initial), {"stockout"}
+        mdp, conditions = dynamics.mdp.starting_from(self.initial), {"stockout"}
         for name, definition in self.measures.items():
             if not (isinstance(definition, str) or callable(definition)) or name == "cost":
                 raise ModelError(
                     f"The measure {name!r} needs a formula or a function of the state, "
                     "and a name other than 'cost'."
                 )
-            values = mdp._by_definition(name, definition)
-            conditions |= {name} if values.dtype == bool else set()
-            mdp = mdp.with_measure(name, values)
+            mdp, is_condition = with_measure(mdp, name, definition)
+            conditions |= {name} if is_condition else set()
         return mdp, conditions
 
 
 def initial_states(chain: Parameters, initial: Any) -> dict[tuple[int, ...], float]:
     """`initial=` as probabilities by label. Variables that are left out are at their start."""
-    names = chain._state_names
+    names = state_names(chain)
     if initial is None or (
         isinstance(initial, Mapping) and all(isinstance(k, str) for k in initial)
     ):
@@ -92,7 +93,7 @@ def initial_states(chain: Parameters, initial: Any) -> dict[tuple[int, ...], flo
         initial = initial[initial != 0]
     for label, weight in initial.items():
         if not isinstance(label, tuple) or not 3 <= len(label) <= len(names):
-            raise ModelError(f"{labels.plain(label)!r} is not a state ({', '.join(names)}).")
+            raise ModelError(f"{plain(label)!r} is not a state ({', '.join(names)}).")
         padded = label + (0,) * (len(names) - len(label))
         state = tuple(
             checks.whole(f"The initial {n}", v, least=0) for n, v in zip(names, padded, strict=True)

@@ -5,14 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lpmdp.dp import bellman
 from lpmdp.errors import Error, warn
 from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial, reorder_points
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.result import SupplyChainSolution
-from lpmdp.solving import QUICKEST, run_method
+from lpmdp.mdp.arrays import Hints
+from lpmdp.mdp.model import handle
+from lpmdp.results.evaluation import parts_of
+from lpmdp.results.parts import Trust
+from lpmdp.results.solution import shared_fields, with_parts
+from lpmdp.solving import Method, run_method
 
 # A given box draws a warning where its error may exceed the tolerance by this factor.
 LARGE_GAP = 100
@@ -21,32 +25,25 @@ WITNESS_STATES = 200_000
 
 
 def solve_chain(
-    request: Request, box: Box | None, method: str, warm_start: bool
+    request: Request, box: Box | None, method: Method, warm_start: bool
 ) -> SupplyChainSolution:
     trial = grow(request) if box is None else Trial(request, box)
     confirmed = trial.reorder_points if box is None else _confirmed_points(trial)
-    solution = trial.solution
-    if method not in (solution.method, QUICKEST) or not warm_start:
-        mdp = replace(
-            solution.mdp, _proposal=bellman.best_pair(solution.mdp, -solution._array("policy"))
-        )
-        solution = run_method(mdp, request.constraints, method, warm_start)[0]
-    points = reorder_points(solution)
-    arrays = {
-        "reported": np.flatnonzero(points.index.isin(confirmed.index)),
-        "trusted": trial.trusted,
-    }
+    solution, hints = trial.solution, Hints(trial.dynamics.sweep_order)
+    if method != solution.method or not warm_start:
+        started = replace(hints, start=trial.parts.stationary.policy.pairs)
+        solution = run_method(trial.mdp, started, request.constraints, method, warm_start)[0]
+    reported = np.flatnonzero(reorder_points(solution).index.isin(confirmed.index))
+    floor, (lower, upper) = None, trial.bounds
     if request.is_provable and trial.lower is not None:
-        arrays["lower_values"] = np.minimum(trial.lower.values, solution._array("values"))
-    lower, upper = trial.bounds
-    mdp = replace(solution.mdp, _proposal=None)
+        floor = np.minimum(trial.lower.values, parts_of(solution).stationary.worth.values)
+    solution = with_parts(solution, trust=Trust(trial.trusted, reported, floor, box is not None))
     return SupplyChainSolution(
-        **replace(solution, mdp=mdp, _arrays={**solution._arrays, **arrays})._fields(),
+        **shared_fields(replace(solution, mdp=handle(trial.mdp, hints))),
         chain=request.chain,
         box=trial.box,
         # Widening a bound keeps it true, and keeps rounding from putting the objective outside.
         bounds=(min(lower, solution.objective), max(upper, solution.objective)),
-        _box_was_given=box is not None,
     )
 
 
@@ -56,7 +53,7 @@ def _confirmed_points(trial: Trial) -> pd.Series:
     open_x = trial.dynamics.states.x[trial.open_states()]
     first_open = open_x.min(initial=request.last_x + 1)
     if open_x.size or not np.isfinite(error):
-        limit = min(request.max_states, max(WITNESS_STATES, trial.solution.mdp.n_states))
+        limit = min(request.max_states, max(WITNESS_STATES, trial.mdp.n_states))
         try:
             witness = grow(replace(request, max_states=limit))
         except Error:

@@ -9,10 +9,13 @@ import pandas as pd
 from lpmdp.errors import InfeasibleError
 from lpmdp.inventory.boxes import bounds
 from lpmdp.inventory.boxes.request import Request
-from lpmdp.inventory.boxes.starts import carried, with_start
+from lpmdp.inventory.boxes.starts import carried, hints_for
 from lpmdp.inventory.dynamics import Box, Dynamics
+from lpmdp.inventory.parameters import always_replenishes
+from lpmdp.results.evaluation import parts_of
+from lpmdp.results.parts import Parts
 from lpmdp.results.solution import Solution
-from lpmdp.solving import QUICKEST, run_method
+from lpmdp.solving import quickest, run_method
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
@@ -31,17 +34,17 @@ class Trial:
     def __init__(self, request: Request, box: Box, earlier: "Trial | None" = None) -> None:
         progress.report(f"box x <= {box.max_orders}, y <= {box.max_stock}")
         self.request, self.box, self.dynamics = request, box, Dynamics(request.chain, box)
-        mdp, self.conditions = request.model(self.dynamics)
-        if earlier is None:
-            mdp = with_start(mdp, request.chain, box)
-        else:
-            start = carried(earlier.dynamics, earlier.solution._array("policy"), mdp)
-            mdp = replace(mdp, _proposal=start)
-        self.solution: Solution = run_method(mdp, request.constraints, QUICKEST)[0]
-        if request.constraints and mdp.discount is None:
+        self.mdp, self.conditions = request.model(self.dynamics)
+        hints, sides = hints_for(self.dynamics), request.constraints
+        if earlier is not None:
+            chances = earlier.parts.stationary.policy.chances
+            hints = replace(hints, start=carried(earlier.dynamics, chances, self.mdp))
+        self.solution = run_method(self.mdp, hints, sides, quickest(sides), warm_start=True)[0]
+        self.parts: Parts = parts_of(self.solution)
+        if sides and not request.chain.discount_rate:
             self._refuse_leaning()
         # Which states agree with a smaller box, where that is all the evidence there is.
-        self.settled = np.zeros(mdp.n_states, dtype=bool)
+        self.settled = np.zeros(self.mdp.n_states, dtype=bool)
 
     @cached_property
     def lower(self) -> bounds.LowerModel | None:
@@ -60,20 +63,20 @@ class Trial:
     @cached_property
     def replenishes(self) -> Array:
         """By deciding state."""
-        return self.solution._array("policy")[self.dynamics.replenish] == 1
+        return self.parts.stationary.policy.chances[self.dynamics.replenish] == 1
 
     @cached_property
     def proved_actions(self) -> Array:
         if not self.request.is_provable or self.lower is None:
             return self.settled
-        return self.lower.proved_actions(self.solution._array("values"), self.replenishes)
+        return self.lower.proved_actions(self.parts.stationary.worth.values, self.replenishes)
 
     @property
     def trusted(self) -> Array:
         """By state: whether its value and its action are the infinite model's."""
         if not self.request.is_provable or self.lower is None:
             return self.settled
-        upper = self.solution._array("values")
+        upper = self.parts.stationary.worth.values
         return self.proved_actions & (upper - self.lower.values <= self.request.tolerance * upper)
 
     @cached_property
@@ -81,7 +84,7 @@ class Trial:
         """r(x) in this box, over the range that was asked for."""
         points = reorder_points(self.solution)
         asked = points.index.get_level_values("x") <= self.request.last_x
-        return points[asked & (not self.request.chain._always_replenishes)]
+        return points[asked & (not always_replenishes(self.request.chain))]
 
     def open_states(self) -> Array:
         """The states on which r(x) rests whose action is not proved.
@@ -97,7 +100,7 @@ class Trial:
 
     def _refuse_leaning(self) -> None:
         solution = self.solution
-        priced = [row.name for row in solution._rows if row.shadow_price]
+        priced = [row.name for row in self.parts.rows if row.shadow_price]
         if solution.mixture or (priced and solution.edge_share > LEANING):
             raise LeansOnEdge(
                 f"In the box x <= {self.box.max_orders}, y <= {self.box.max_stock}, the optimum "

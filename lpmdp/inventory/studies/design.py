@@ -29,7 +29,7 @@ def best_over(chain: Parameters, name: str, values: Iterable[int]) -> Best:
         for value, each in _variants(chain, name, values).items()
     }
     curve = pd.Series(costs, name="objective").rename_axis(name)
-    best = int(curve.idxmin())
+    best = min(costs, key=costs.__getitem__)
     if len(curve) > 1 and best in (curve.index[0], curve.index[-1]) and best > 1:
         warn(f"The best {name}, {best}, is at the end of the range: a wider one may do better.")
     return Best(best, float(curve[best]), curve)

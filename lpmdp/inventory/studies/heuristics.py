@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from lpmdp.dp.evaluation import PolicyChain
 from lpmdp.errors import ModelError
 from lpmdp.inventory.boxes.growth import GROWTH, grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial, reorder_points
 from lpmdp.inventory.dynamics import Box, Dynamics, checked_box
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, always_replenishes, clock_rate, lead_demand
+from lpmdp.mdp.arrays import Hints
+from lpmdp.mdp.chain import chain_of
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.policies import Deterministic
 from lpmdp.solving import solve
 from lpmdp.support.checks import Array
 
@@ -80,12 +81,12 @@ def best_rising(chain: Parameters) -> SimplePolicy:
 
 def limiting_reorder_point(chain: Parameters) -> int:
     """Far from x = 0, J is c x / β plus a function of the rest, which a small MDP gives."""
-    if not chain.discount_rate or chain._always_replenishes:
+    if not chain.discount_rate or always_replenishes(chain):
         raise ModelError(
             "r(x) has a finite limit only with discounting, and with a holding or setup cost."
         )
     request, earlier = Request.of(chain), None
-    stock = 4 * (chain.order_quantity + math.ceil(chain._lead_demand)) + 20
+    stock = 4 * (chain.order_quantity + math.ceil(lead_demand(chain))) + 20
     while True:
         saturated = _saturated(Dynamics(chain, checked_box(chain, 1, stock, request.max_states)))
         point = int(reorder_points(solve(saturated, method="policy-iteration")).max())
@@ -98,29 +99,29 @@ def _saturated(dynamics: Dynamics) -> MDP:
     """The model with an endless queue: x stays at 1, and each order served earns c / β."""
     mdp, chain = dynamics.mdp, dynamics.chain
     first = int(np.argmax(dynamics.states.x == 1))
-    pairs = np.arange(mdp._offsets[first], mdp.n_pairs)
+    pairs = np.arange(mdp.offsets[first], mdp.n_pairs)
     costs, targets = mdp.costs[pairs], []
     for event in dynamics.events:
         ahead = dynamics.states.take(event.target[pairs])
         reward = chain.waiting_cost / chain.discount_rate * (ahead.x == 0)
         costs -= event.rate / dynamics.step_rate * reward
         targets.append(dynamics.locate(ahead._replace(x=np.ones_like(ahead.x))) - first)
-    shares = np.repeat([event.rate / chain._clock_rate for event in dynamics.events], len(pairs))
+    shares = np.repeat([event.rate / clock_rate(chain) for event in dynamics.events], len(pairs))
     rows = np.tile(np.arange(len(pairs)), len(targets))
     return MDP.from_pairs(
-        mdp._pair_state[pairs] - first,
-        pd.Index(mdp.actions.take(mdp._pair_action[pairs])),
+        mdp.pair_state[pairs] - first,
+        mdp.actions_of(pairs),
         costs,
         sparse.coo_array(
             (shares, (rows, np.concatenate(targets))), (len(pairs), mdp.n_states - first)
         ),
-        discount=mdp.discount,
+        discount=mdp.criterion.discount,
         state_labels=mdp.states[first:],
     )
 
 
 def _optimal(chain: Parameters) -> Trial:
-    if chain._always_replenishes:
+    if always_replenishes(chain):
         raise ModelError("With no holding or setup cost, the best reorder point is infinite.")
     return grow(Request.of(chain, tolerance=TOLERANCE))
 
@@ -154,8 +155,8 @@ def _cost(dynamics: Dynamics, rule: SimplePolicy) -> float:
     states = dynamics.states.take(dynamics.deciding)
     policy: Array = dynamics.offsets[:-1].copy()
     policy[dynamics.deciding] += states.y <= rule.reorder_point(states.x)
-    chain = PolicyChain(dynamics.mdp, policy)
-    return float(chain.values(dynamics.mdp._minimised).objective[0])
+    chain = chain_of(Deterministic(dynamics.mdp, policy), Hints(dynamics.sweep_order))
+    return float(chain.values(dynamics.mdp.minimised).objective[0])
 
 
 def _settled(optimal: Trial, rule: SimplePolicy) -> SimplePolicy:

@@ -10,6 +10,8 @@ from lpmdp.inventory.boxes.bounds import lagrangian_weights
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.parameters import Parameters
 from lpmdp.mdp.constraints import Expression, average, total
+from lpmdp.mdp.model import opened
+from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
 
 COST_MEASURES = {"waiting_cost": "orders", "holding_cost": "stock", "setup_cost": "setups"}
@@ -28,15 +30,17 @@ def derivatives(chain: Parameters, box: Box, solution: Solution) -> pd.Series:
     # A bound on the cost itself makes each cost parameter count that much more.
     charge = 1 - sum(
         row.shadow_price * coefficient * (beta or 1.0 if kind == "average" else 1.0)
-        for constraint, row in zip(solution._constraints, solution._rows, strict=True)
+        for constraint, row in zip(
+            parts_of(solution).constraints, parts_of(solution).rows, strict=True
+        )
         for coefficient, kind, name in constraint.expression.terms
         if name == "cost"
     )
     found = {name: charge * solution.value_of(summary(m)) for name, m in COST_MEASURES.items()}
-    values = solution._array("lagrangian_values")
-    time = solution._array("occupation") / (dynamics.step_rate if beta else 1.0)
+    values = parts_of(solution).lagrangian.worth.values
+    time = parts_of(solution).occupation / (dynamics.step_rate if beta else 1.0)
     # The value just after the decision, for every pair that is used.
-    after = values[solution.mdp._pair_state] - weights["setups"] * dynamics.replenish
+    after = values[opened(solution.mdp)[0].pair_state] - weights["setups"] * dynamics.replenish
     edge_cost = 0.0
     for event in dynamics.events:
         change = time @ (values[event.target] - after)
@@ -49,7 +53,9 @@ def derivatives(chain: Parameters, box: Box, solution: Solution) -> pd.Series:
     if beta:
         found["discount_rate"] = -time @ after - edge_cost / beta
         # An average is a total times β.
-        for constraint, row in zip(solution._constraints, solution._rows, strict=True):
+        for constraint, row in zip(
+            parts_of(solution).constraints, parts_of(solution).rows, strict=True
+        ):
             averages = tuple(t for t in constraint.expression.terms if t.kind == "average")
             found["discount_rate"] -= (
                 row.shadow_price * solution.value_of(Expression(averages)) / beta

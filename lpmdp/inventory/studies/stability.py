@@ -5,8 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lpmdp.dp import bellman
-from lpmdp.dp.policy_iteration import optimize
 from lpmdp.errors import SolverError
 from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import Request
@@ -14,7 +12,9 @@ from lpmdp.inventory.boxes.trial import Trial, reorder_point_of
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.parameters import Parameters
 from lpmdp.inventory.studies.sensitivity import COST_MEASURES
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.arrays import Hints
+from lpmdp.mdp.chain import Chain, chain_of
+from lpmdp.mdp.policies import Deterministic
 from lpmdp.support.checks import Array
 
 # An end further than this from the value, relatively, may need a larger box than the value does.
@@ -39,15 +39,17 @@ def _end(trial: Trial, points: pd.Series, name: str, way: int) -> float:
         return 0.0 if way < 0 else np.inf
     value = getattr(chain, name)
     while True:
-        dynamics, mdp = trial.dynamics, trial.solution.mdp
-        policy = mdp._first(trial.solution._array("policy") == 1)
+        dynamics, mdp = trial.dynamics, trial.mdp
+        policy = trial.parts.stationary.policy.pairs
         level = reorder_point_of(dynamics, points)
         reported = dynamics.deciding[dynamics.states.y[dynamics.deciding] <= level + 1]
         rivals = 2 * dynamics.offsets[reported] + 1 - policy[reported]
-        amounts = mdp.measures[COST_MEASURES[name]] * (
-            1.0 if chain.discount_rate else mdp._step_rate
+        slope, hints = (
+            way * mdp.unit * mdp.measures[COST_MEASURES[name]],
+            Hints(dynamics.sweep_order),
         )
-        end = value + way * _reach(mdp, policy, rivals, way * amounts, value, way)
+        start = chain_of(Deterministic(mdp, policy), hints)
+        end = value + way * _reach(start, rivals, slope, value, way)
         if end in (0, np.inf) or abs(end - value) <= NEARBY * value:
             return end
         inside = replace(chain, **{name: end + 1e-3 * (value - end)})
@@ -57,23 +59,22 @@ def _end(trial: Trial, points: pd.Series, name: str, way: int) -> float:
         trial = Trial(request, box, trial)
 
 
-def _reach(mdp: MDP, policy: Array, rivals: Array, slope: Array, value: float, way: int) -> float:
+def _reach(chain: Chain, rivals: Array, slope: Array, value: float, way: int) -> float:
     """How far the costs can move along `slope` before one of the `rivals` becomes better.
 
     Reduced costs are linear while the policy stands. States outside the reported range may
     change their action on the way, so this is Newton's method on a piecewise linear function,
     with bisection to fall back on.
     """
-    room = value if way < 0 else np.inf
+    mdp, room = chain.mdp, value if way < 0 else np.inf
     is_rival = np.isin(np.arange(mdp.n_pairs), rivals)
     moved, within, beyond = 0.0, 0.0, np.inf
     for _ in range(200):
-        costs = mdp._minimised + moved * slope
-        optimum = optimize(mdp, np.where(is_rival, np.inf, costs), policy)
-        policy, along = optimum.policy, optimum.chain.values(slope)
-        losses = bellman.reduced_costs(mdp, costs, optimum.found, policy)
-        rates = bellman.reduced_costs(mdp, slope, along, policy)
-        falling = rates < -1e-11 * bellman.magnitude(mdp, slope, along)
+        costs = mdp.minimised + moved * slope
+        optimum = chain.optimized(np.where(is_rival, np.inf, costs))
+        chain, along = optimum.chain, optimum.chain.values(slope)
+        losses, rates = chain.reduced_costs(costs, optimum.found), chain.reduced_costs(slope, along)
+        falling = rates < -1e-11 * chain.terms(slope, along)
         distance = np.divide(losses, -rates, out=np.full(mdp.n_pairs, np.inf), where=falling)
         to_rival, to_other = distance[is_rival].min(initial=np.inf), distance[~is_rival].min()
         precision = 1e-9 * (value + moved)

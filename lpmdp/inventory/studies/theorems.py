@@ -19,7 +19,7 @@ from lpmdp.inventory.boxes.growth import BoxTooLarge, grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial
 from lpmdp.inventory.dynamics import Box, States, after_tick, count_states
-from lpmdp.inventory.parameters import Parameters
+from lpmdp.inventory.parameters import Parameters, clock_rate, event_rates
 from lpmdp.support.checks import Array
 from lpmdp.support.text import printable
 
@@ -72,7 +72,7 @@ class Instance:
 
     @classmethod
     def of(cls, trial: Trial) -> "Instance":
-        dynamics, upper = trial.dynamics, trial.solution._array("values")
+        dynamics, upper = trial.dynamics, trial.parts.stationary.worth.values
         if trial.lower is None:
             # The bias has no bounds; it is known to the accuracy at which it settled.
             lower, known = upper, trial.trusted
@@ -198,7 +198,7 @@ def _advantage(instance: Instance) -> Interval:
     """The cost of waiting for one tick less that of replenishing."""
     chain, values = instance.chain, instance.values
     now = States(*np.indices(values.low[:, :, :1].shape, dtype=np.int32))
-    step_rate = chain.discount_rate + chain._clock_rate
+    step_rate = chain.discount_rate + clock_rate(chain)
     cost = chain.waiting_cost * now.x + chain.holding_cost * now.y
     sides = []
     for grid, gain, rate in zip(
@@ -208,7 +208,7 @@ def _advantage(instance: Instance) -> Interval:
         strict=True,
     ):
         padded = np.pad(grid, [(0, 1)] + [(0, 0)] * 4, constant_values=np.nan)
-        ahead = sum(r * padded[after_tick(chain, c, now)] for c, r in chain._event_rates.items())
+        ahead = sum(r * padded[after_tick(chain, c, now)] for c, r in event_rates(chain).items())
         sides.append((rate - gain + ahead) / step_rate)
     countdown = chain.shipment_after
     return Interval(*sides) - (values[:, :, countdown : countdown + 1] + chain.setup_cost)

@@ -14,9 +14,8 @@ from lpmdp.lp.driver import scale
 from lpmdp.lp.highs import Units
 from lpmdp.lp.matrix import Columns, Problem, SideRows
 from lpmdp.lp.pyomo.compiler import Compiled, compile_model
-from lpmdp.lp.pyomo.forms import Written, primal_matrix
+from lpmdp.lp.pyomo.forms import Form, Written, primal_matrix
 from lpmdp.lp.vertices import typical_units
-from lpmdp.mdp.graph import end_components
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Program, Vertex
@@ -50,7 +49,7 @@ class Edited:
     """
 
     def __init__(
-        self, original: Problem, form: str, written: Written, *, switches_ban: bool = False
+        self, original: Problem, form: Form, written: Written, *, switches_ban: bool = False
     ) -> None:
         progress.report("compiling the Pyomo model")
         self.original, self.form, self.written = original, form, written
@@ -97,7 +96,7 @@ class Edited:
         """The most that each variable can be, as far as the flow equations show."""
         reach, mdp = np.full(len(self.compiled.variables), np.inf), self.original.mdp
         if self.form == "dual" and self.problem is not None:
-            reach[: mdp.n_pairs] = mdp._steps
+            reach[: mdp.n_pairs] = mdp.steps
         return reach
 
     @cached_property
@@ -162,9 +161,7 @@ def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
         return None
     assert program.integer is not None
     right = program.row_lower[places.own]
-    weights = (
-        right[-mdp.n_states :] if mdp.discount is not None or balance.multichain else mdp._initial
-    )
+    weights = right[balance.weighted] if balance.equations[-1].is_indexed else mdp.initial
     if not (
         _same(program.matrix.tocsr()[places.own], balance.matrix.T)
         and np.array_equal(right, program.row_upper[places.own])
@@ -184,7 +181,7 @@ def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
         is_zero |= _held_at_zero(rows, count)
     # Zero at a pair, and at its transient twin, simply removes it, while its state has another.
     banned = is_zero.reshape(-1, mdp.n_pairs).all(axis=0)
-    banned &= (mdp._sum_by_state(~banned) > 0)[mdp._pair_state]
+    banned &= (mdp.sum_by_state(~banned) > 0)[mdp.pair_state]
     banned &= _keeps_its_shape(original, banned)
     bounded = np.flatnonzero(((lower > 0) | (upper < np.inf)) & ~np.resize(banned, count))
     units = sparse.eye_array(len(program.cost), format="csr")[bounded]
@@ -193,7 +190,7 @@ def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
         return None
     return replace(
         original,
-        mdp=mdp if np.array_equal(weights, mdp._initial) else replace(mdp, _initial=weights),
+        mdp=mdp if np.array_equal(weights, mdp.initial) else replace(mdp, initial=weights),
         weights=weights,
         costs=program.cost,
         rows=SideRows(
@@ -229,10 +226,8 @@ def _keeps_its_shape(original: Problem, banned: Array) -> bool:
 
     The LP with one gain may settle in any class, even if only a banned pair leads there.
     """
-    mdp = original.mdp
-    if mdp.discount is not None or original.balance.multichain or not banned.any():
-        return True
-    return bool(end_components(mdp, ~banned)[0].max() == 0)
+    balance = original.balance
+    return balance.is_extended or not banned.any() or balance.has_one_class(~banned)
 
 
 def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> Problem | None:
@@ -244,7 +239,7 @@ def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) ->
     limit, other = (program.row_upper, program.row_lower)[:: int(original.sign)]
     if not (
         (by_block == by_block[0]).all()
-        and mdp._sum_by_state(by_block[0]).all()
+        and mdp.sum_by_state(by_block[0]).all()
         and _same(program.matrix.tocsr()[kept], primal_matrix(original)[active])
         and np.array_equal(limit[kept], original.sign * original.costs[active])
         and np.isinf(other[kept]).all()
@@ -319,7 +314,7 @@ def primal_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> 
     return replace(problem, rows=replace(rows, lower=lower, upper=upper), constraints=constraints)
 
 
-def _same(rows: sparse.csr_array, expected: sparse.sparray) -> bool:
+def _same(rows: sparse.csr_array, expected: sparse.csr_array | sparse.csc_array) -> bool:
     """Whether `rows` is `expected`, with nothing in any further column."""
     width = expected.shape[1]
-    return not (rows[:, width:].count_nonzero() or (rows[:, :width] != expected).nnz)
+    return not (rows[:, width:].count_nonzero() or (rows[:, :width] - expected).count_nonzero())

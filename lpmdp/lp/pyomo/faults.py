@@ -47,7 +47,7 @@ def require_own_variables(model: Any, owner: Any, expression: Any, known: Contai
         if (
             component is None
             or component.model() is not model.model()
-            or component._data.get(variable._index) is not variable
+            or component._data.get(variable._index) is not variable  # noqa: SLF001
         ):
             which = "a variable" if component is None else f"a variable {component.name}"
             raise ModelError(
@@ -108,7 +108,7 @@ def of_value(source: Any) -> str | None:
 
 def _causes(owner: Any) -> str:
     """The faulty Params and fixed variables in a row, an objective or a variable's bounds."""
-    parts = (owner._lb, owner._ub) if owner.is_variable_type() else (owner.expr,)
+    parts = (owner.lower, owner.upper) if owner.is_variable_type() else (owner.expr,)
     sources = []
     for part in parts:
         sources += identify_mutable_parameters(part)

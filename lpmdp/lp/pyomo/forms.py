@@ -3,8 +3,9 @@
 import zlib
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr import (
@@ -18,9 +19,12 @@ from scipy import sparse
 from lpmdp.errors import ModelError
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.pyomo.keys import Key, state_and_pair_keys
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.support import progress
 from lpmdp.support.checks import Array
 from lpmdp.support.garbage import collector_paused
+
+Form = Literal["primal", "dual"]
 
 # A plain attribute of the model, so that it follows clones and pickles.
 _ORIGIN = "_lpmdp_origin"
@@ -84,7 +88,8 @@ class Written:
         ]
 
 
-def write_model(problem: Problem, form: str) -> Written:
+def write_model(problem: Problem, form: Form) -> Written:
+    progress.report("writing the Pyomo model")
     with collector_paused():
         model = pyo.ConcreteModel(name=f"lpmdp_{form}")
         model.states, model.pairs = map(_index_set, state_and_pair_keys(problem.mdp))
@@ -95,8 +100,8 @@ def write_model(problem: Problem, form: str) -> Written:
         )
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         (_primal if form == "primal" else _dual)(model, problem)
-        variables = {each.name: each._data for each in model.component_objects(pyo.Var)}
-        rows = {each.name: each._data for each in model.component_objects(pyo.Constraint)}
+        variables = {each.name: _by_key(each) for each in model.component_objects(pyo.Var)}
+        rows = {each.name: _by_key(each) for each in model.component_objects(pyo.Constraint)}
         rows.pop("side", None)
         source = (form, *_digest(problem.mdp))
         operators = {each.name: each.operator for each in problem.constraints}
@@ -117,12 +122,10 @@ def linear(coefficients: Array, variables: list[Any]) -> LinearExpression:
 
 
 def _primal(model: pyo.ConcreteModel, problem: Problem) -> None:
-    mdp, balance, sign = problem.mdp, problem.balance, problem.sign
-    model.J = pyo.Var(model.states)
-    variables = list(model.J.values())
-    if mdp.discount is None:
-        model.gain = pyo.Var(model.states) if balance.multichain else pyo.Var()
-        variables += model.gain.values()
+    balance, sign, variables = problem.balance, problem.sign, []
+    for block in balance.equations:
+        model.add_component(block.in_primal, added := pyo.Var(*[model.states] * block.is_indexed))
+        variables += added.values()
     # Each multiplier is its constraint's shadow price, sign included.
     domains = {"==": pyo.Reals, "<=": pyo.NonPositiveReals, ">=": pyo.NonNegativeReals}
     if sign < 0:
@@ -140,9 +143,8 @@ def _primal(model: pyo.ConcreteModel, problem: Problem) -> None:
     costs = (sign * problem.costs).tolist()
     sides = zip(bodies, costs, strict=True) if sign > 0 else zip(costs, bodies, strict=True)
     relations = [InequalityExpression(pair, False) for pair in sides]
-    _add_rows(model, "bellman", model.pairs, relations[: mdp.n_pairs])
-    if balance.multichain:
-        _add_rows(model, "gain_bound", model.pairs, relations[mdp.n_pairs :])
+    for k, block in enumerate(balance.variables):
+        _add_rows(model, block.in_primal, model.pairs, relations[k * problem.mdp.n_pairs :])
 
 
 def primal_matrix(problem: Problem) -> sparse.csr_array:
@@ -152,12 +154,10 @@ def primal_matrix(problem: Problem) -> sparse.csr_array:
 
 
 def _dual(model: pyo.ConcreteModel, problem: Problem) -> None:
-    mdp, balance = problem.mdp, problem.balance
-    model.z = pyo.Var(model.pairs, domain=pyo.NonNegativeReals)
-    variables = list(model.z.values())
-    if balance.multichain:
-        model.transient = pyo.Var(model.pairs, domain=pyo.NonNegativeReals)
-        variables += model.transient.values()
+    balance, variables = problem.balance, []
+    for block in balance.variables:
+        model.add_component(block.in_dual, z := pyo.Var(model.pairs, domain=pyo.NonNegativeReals))
+        variables += z.values()
     model.objective = pyo.Objective(
         expr=linear(problem.sign * problem.costs, variables),
         sense=pyo.minimize if problem.sign > 0 else pyo.maximize,
@@ -165,11 +165,11 @@ def _dual(model: pyo.ConcreteModel, problem: Problem) -> None:
     bodies = _expressions(balance.matrix.T.tocsr(), variables)
     right = balance.right_side(problem.weights).tolist()
     relations = [EqualityExpression(pair) for pair in zip(bodies, right, strict=True)]
-    _add_rows(model, "balance", model.states, relations[: mdp.n_states])
-    if balance.multichain:
-        _add_rows(model, "entry", model.states, relations[mdp.n_states :])
-    elif mdp.discount is None:
-        model.unit_mass = pyo.Constraint(expr=relations[-1])
+    for block, start in zip(balance.equations, np.cumsum([0, *balance.sizes]), strict=False):
+        if block.is_indexed:
+            _add_rows(model, block.in_dual, model.states, relations[start:])
+        else:
+            model.add_component(block.in_dual, pyo.Constraint(expr=relations[start]))
     sides = []
     for constraint, body in zip(
         problem.constraints, _expressions(problem.rows.matrix, variables), strict=True
@@ -187,9 +187,9 @@ def _index_set(keys: list[Key]) -> pyo.Set:
     return pyo.Set(initialize=keys, dimen=widths.pop() if len(widths) == 1 else None)
 
 
-def _digest(mdp: MDP) -> tuple[Any, ...]:
+def _digest(mdp: Arrays) -> tuple[Any, ...]:
     arrays = mdp.costs, mdp.transitions.data, mdp.transitions.indices
-    return mdp.sense, mdp.discount, *(zlib.crc32(array.tobytes()) for array in arrays)
+    return mdp.sense, repr(mdp.criterion), *(zlib.crc32(array.tobytes()) for array in arrays)
 
 
 def _origin(model: Any) -> dict[str, Any]:
@@ -202,9 +202,13 @@ def _origin(model: Any) -> dict[str, Any]:
 
 
 def _members(model: pyo.ConcreteModel, name: str, kind: type) -> dict[Any, Any]:
-    """A component's members by key. Indexing it instead would create those that are missing."""
     component = model.component(name)
-    return component._data if component is not None and component.ctype is kind else {}
+    return _by_key(component) if component is not None and component.ctype is kind else {}
+
+
+def _by_key(component: Any) -> dict[Any, Any]:
+    """Indexing a component instead would be slow, and would create the members that it lacks."""
+    return component._data  # noqa: SLF001
 
 
 def _expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[LinearExpression]:
@@ -223,5 +227,5 @@ def _add_rows(model: pyo.ConcreteModel, name: str, index: Any, relations: list[A
     # rule's results; plain assignment would validate every key again.
     rows = pyo.Constraint(index)
     model.add_component(name, rows)
-    for key, relation in zip(index, relations, strict=True):
-        rows._setitem_when_not_present(key, relation)
+    for key, relation in zip(index, relations, strict=False):
+        rows._setitem_when_not_present(key, relation)  # noqa: SLF001

@@ -12,11 +12,12 @@ from lpmdp.lp.matrix import Problem, state_weights
 from lpmdp.lp.pyomo import outcomes
 from lpmdp.lp.pyomo.edits import Edited
 from lpmdp.lp.pyomo.export import export
-from lpmdp.lp.pyomo.forms import linear, write_model
+from lpmdp.lp.pyomo.forms import Form, linear, write_model
 from lpmdp.mdp.constraints import Constraints, Expression, as_expression, listed
-from lpmdp.mdp.model import MDP, require_mdp
+from lpmdp.mdp.model import MDP, handle, opened
 from lpmdp.numerics.program import Basis
 from lpmdp.results.certificate import reduced_costs
+from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 from lpmdp.support.files import PathLike
@@ -27,7 +28,7 @@ _TIME_TO_PROVE = 30.0
 
 
 def formulate(
-    mdp: MDP, *, form: str = "primal", constraints: Constraints = None, initial: Any = None
+    mdp: MDP, *, form: Form = "primal", constraints: Constraints = None, initial: object = None
 ) -> "Formulation":
     """The linear program of an MDP as a plain Pyomo model.
 
@@ -37,18 +38,17 @@ def formulate(
         constraints: side constraints. Their bounds become the mutable Param `bound`.
         initial: a state, or a distribution over states. Default: the model's own.
     """
-    return Formulation(require_mdp(mdp)._starting_from(initial), form, constraints)
+    return Formulation(handle(*opened(mdp, initial)), form, constraints)
 
 
-def solve_in_pyomo(mdp: MDP, constraints: Constraints, warm_start: bool) -> Solution:
+def solve_in_pyomo(problem: Problem, warm_start: bool) -> Solution:
     # The model is many small objects, and none is garbage until the end.
     with collector_paused():
-        formulation = Formulation(mdp, "primal", constraints)
-        edited = Edited(formulation._original, "primal", formulation._written)
+        edited = Edited(problem, "primal", write_model(problem, "primal"))
         solution = outcomes.solve_linear(edited, warm_start).solution
         # Taken apart, the model is freed at once, and the collector need not search it.
-        formulation.model.clear()
-        del formulation, edited
+        edited.written.model.clear()
+        del edited
     return solution
 
 
@@ -61,12 +61,11 @@ class Formulation:
         form: "primal" or "dual".
     """
 
-    def __init__(self, mdp: MDP, form: str, constraints: Constraints) -> None:
+    def __init__(self, mdp: MDP, form: Form, constraints: Constraints) -> None:
         self.mdp, self.form = mdp, checks.choice("form", form, ("primal", "dual"))
-        sides = listed(constraints)
-        weights = state_weights(mdp, sides) if form == "primal" else mdp._initial
-        self._original = Problem.of(mdp, sides, weights)
-        progress.report("writing the Pyomo model")
+        (arrays, hints), sides = opened(mdp), listed(constraints)
+        weights = state_weights(arrays, sides) if form == "primal" else arrays.initial
+        self._original = Problem.of(arrays, hints, sides, weights)
         self._written = write_model(self._original, form)
         self.model = self._written.model
         self._last: tuple[Any, Basis | None] = None, None
@@ -79,7 +78,8 @@ class Formulation:
                 "or pass constraints= to formulate."
             )
         measure, self._written = as_expression(measure), self._written.found_in(self.model)
-        return linear(self.mdp._coefficients(measure), self._written.variables) + measure.constant
+        row = self._original.mdp.coefficients(measure)
+        return linear(row, self._written.variables) + measure.constant
 
     def solve(
         self, *, warm_start: bool = True, time_limit: float | None = None, gap: float = DEFAULT_GAP
@@ -151,7 +151,7 @@ class Formulation:
         compiled, (values, duals, _) = outcome.edited.compiled, outcome.vertex
         for variable, value in zip(compiled.variables, (values + 0.0).tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
-        if outcome.solution._no_duals:
+        if not parts_of(outcome.solution).has_prices:
             return
         for name, suffix in self._suffixes().items():
             owners, numbers = compiled.rows, duals

@@ -3,19 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
+from lpmdp.dp.policy_iteration import with_ties_to_first
 from lpmdp.dp.solutions import unconstrained_solution
 from lpmdp.lp.basis import policy_basis
 from lpmdp.lp.pyomo import edits
 from lpmdp.lp.pyomo.edits import Edited
 from lpmdp.lp.reading import row_results
 from lpmdp.lp.vertices import Solved
+from lpmdp.mdp.model import handle
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Basis
 from lpmdp.results.certificate import ALLOWED
-from lpmdp.results.solution import Solution
-from lpmdp.support.checks import Array
+from lpmdp.results.parts import Absent, Edits, Parts
+from lpmdp.results.solution import Solution, with_parts
 
 NO_POLICY = {
     "dual": "The edits changed the balance rows or the domain of z, so z is no longer the "
@@ -28,7 +30,7 @@ NO_POLICY = {
 def first_basis(edited: Edited) -> Basis:
     """The unedited model's optimal basis, on whatever is left of that model."""
     original, places = edited.original, edited.places
-    own = policy_basis(original, optimize(original.mdp, original.pair_costs()).policy)
+    own = policy_basis(original, original.optimize(original.pair_costs()).pairs)
     # A variable is basic in one form where its row is tight in the other.
     own_columns, own_rows = own if edited.form == "dual" else (~own.rows, ~own.columns)
     columns = np.zeros(len(edited.compiled.variables), dtype=bool)
@@ -42,32 +44,26 @@ def first_basis(edited: Edited) -> Basis:
 def read_result(edited: Edited, solved: Solved) -> Solution:
     compiled, (values, duals, pivots), found = edited.compiled, solved.vertex, solved.certificate
     found.require()
-    rows = edited.added_rows
+    rows, absent = edited.added_rows, Absent(NO_POLICY[edited.form])
     solution = Solution(
-        mdp=edited.original.mdp,
+        mdp=handle(edited.original.mdp, edited.original.hints),
         method="pyomo",
         objective=compiled.sign * float(compiled.program.cost @ values + compiled.offset) + 0.0,
         error_bound=found.error_bound + EPSILON * abs(compiled.offset),
         bellman_residual=np.nan,
         duality_gap=found.gap,
-        _no_policy=NO_POLICY[edited.form],
+        _parts=Parts(absent, absent),
     )
     if edited.form == "primal" and (intact := _if_still_optimal(edited, solved)):
         own = intact.objective
         if not edits.has_own_objective(edited.original, compiled, values):
             intact = replace(intact, objective=solution.objective, error_bound=solution.error_bound)
         # None of the rows is on the occupation measure.
-        kept: dict[str, Array] = {
-            "row_data": np.empty(0),
-            "row_indices": np.empty(0, np.int32),
-            "row_indptr": np.zeros(len(rows) + 1, np.int32),
-            "beyond_pairs": np.append(
-                intact.objective - own, rows.matrix @ values + rows.constants
-            ),
-        }
-        solution = replace(intact, _arrays={**intact._arrays, **kept})
+        beyond = np.append(intact.objective - own, rows.matrix @ values + rows.constants)
+        nothing = sparse.csr_array((len(rows), intact.mdp.n_pairs))
+        solution = with_parts(intact, edits=Edits(None, nothing, beyond))
     prices = compiled.sign * duals[edited.places.added]
-    return replace(solution, pivots=pivots, _rows=row_results(rows, values, prices))
+    return with_parts(replace(solution, pivots=pivots), rows=row_results(rows, values, prices))
 
 
 def _if_still_optimal(edited: Edited, solved: Solved) -> Solution | None:
@@ -79,12 +75,11 @@ def _if_still_optimal(edited: Edited, solved: Solved) -> Solution | None:
     if problem is None or len(problem.rows):
         return None
     mdp, costs = problem.mdp, problem.pair_costs()
-    optimum = with_ties_to_first(optimize(mdp, costs))
-    first = 0 if mdp.discount is not None else mdp.n_states
-    found = mdp._sign * solved.vertex.values[first : problem.balance.matrix.shape[1]]
+    optimum = with_ties_to_first(problem.optimize(costs))
+    found = mdp.sign * solved.vertex.values[problem.balance.weighted]
     apart = np.abs(found - optimum.found.objective)
-    allowed = max(ALLOWED, 16 * EPSILON * mdp._steps)
+    allowed = max(ALLOWED, 16 * EPSILON * mdp.steps)
     if (apart > allowed * optimum.chain.values(np.abs(costs)).objective).any():
         return None
     intact = unconstrained_solution(optimum, "pyomo")
-    return replace(intact, error_bound=intact.error_bound + float(mdp._initial @ apart))
+    return replace(intact, error_bound=intact.error_bound + float(mdp.initial @ apart))

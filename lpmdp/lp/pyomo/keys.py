@@ -9,23 +9,23 @@ from collections.abc import Callable
 from itertools import chain
 from typing import Any
 
-from lpmdp.mdp import labels
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.support.checks import plain
 
 Key = tuple[Any, ...]
 
 
-def state_and_pair_keys(mdp: MDP) -> tuple[list[Key], list[Key]]:
+def state_and_pair_keys(mdp: Arrays) -> tuple[list[Key], list[Key]]:
     levels = [mdp.states.get_level_values(k) for k in range(mdp.states.nlevels)]
     states = list(zip(*(level.tolist() for level in levels), strict=True))
     if any(level.dtype.kind == "O" for level in levels):
         states = _distinct(list(map(_flat, states)), lambda k: _text(mdp.states[k]))
     actions = list(map(_flat, mdp.actions.tolist()))
-    where = zip(mdp._pair_state.tolist(), mdp._pair_action.tolist(), strict=True)
+    where = zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True)
     pairs = [states[state] + actions[action] for state, action in where]
     if len(set(map(len, states))) > 1 or len(set(actions)) < len(actions):
         pairs = _distinct(
-            pairs, lambda k: states[mdp._pair_state[k]] + _text(mdp.actions[mdp._pair_action[k]])
+            pairs, lambda k: states[mdp.pair_state[k]] + _text(mdp.actions[mdp.pair_action[k]])
         )
     return states, pairs
 
@@ -37,7 +37,7 @@ def _flat(label: Any) -> Key:
 
 
 def _text(label: Any) -> Key:
-    return (repr(labels.plain(label)),)
+    return (repr(plain(label)),)
 
 
 def _distinct(keys: list[Key], spelled_out: Callable[[int], Key]) -> list[Key]:

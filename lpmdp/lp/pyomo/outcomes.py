@@ -16,14 +16,12 @@ from lpmdp.lp.reading import read_policy
 from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 from lpmdp.numerics.program import Basis, Vertex
 from lpmdp.results import certificate
-from lpmdp.results.solution import Solution
+from lpmdp.results.evaluation import parts_of
+from lpmdp.results.parts import NO_INTEGER_DUALS, Row
+from lpmdp.results.solution import Solution, with_parts
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
-NO_INTEGER_DUALS = (
-    "The model has integer variables, so it has no duals. Fix them at their values and solve "
-    "again to get the prices of the LP that remains."
-)
 # Other solvers work, and print, to about this.
 ROUGH = 1e-6
 
@@ -42,8 +40,7 @@ def solve_linear(
     edited: Edited, warm_start: bool = True, last: Basis | None = None, *, ranges: bool = True
 ) -> Outcome:
     if (problem := edited.problem) is not None:
-        options = {"warm_start": warm_start, "last": last, "ranges": ranges}
-        solution, solved = solve_problem(problem, "pyomo", **options)  # type: ignore[arg-type]
+        solution, solved = solve_problem(problem, "pyomo", warm_start, last, ranges=ranges)
         return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
     start = (last or general.first_basis(edited)) if warm_start else None
     try:
@@ -174,13 +171,7 @@ def _as_integer(outcome: Outcome, edited: Edited, best: integers.Best, gap: floa
             f"The search stopped before it proved the optimum, which may be up to {open_gap:.3g} "
             "better than this. Raise time_limit, or make the model's big Ms smaller."
         )
-    unpriced = {"shadow_price": np.nan, "valid_from": np.nan, "valid_to": np.nan}
-    solution = replace(
-        solution,
-        error_bound=solution.error_bound + open_gap,
-        bellman_residual=np.nan,
-        duality_gap=open_gap,
-        _rows=tuple(row._replace(**unpriced) for row in solution._rows),  # type: ignore[arg-type]
-        _no_duals=NO_INTEGER_DUALS,
-    )
-    return replace(outcome, solution=solution)
+    rows = tuple(Row._make((*row[:5], *3 * [np.nan])) for row in parts_of(solution).rows)
+    bound = solution.error_bound + open_gap
+    solution = replace(solution, error_bound=bound, bellman_residual=np.nan, duality_gap=open_gap)
+    return replace(outcome, solution=with_parts(solution, rows=rows, duals=NO_INTEGER_DUALS))

@@ -1,0 +1,238 @@
+"""The long-run average cost per unit time: a gain g and a bias h with g + h = min of c + Ph.
+
+With E the matrix that maps a pair to its state, and w the state weights, its LP has
+
+    one end component    u = z        B = [E - P, 1]                  b = (0, 1)
+    several              u = (z, t)   B = [[E - P, E], [0, E - P]]    b = (0, w)
+
+where t counts transient visits (Hordijk and Kallenberg, 1979). In continuous time E - P is scaled
+to the generator.
+
+Policy iteration compares actions by gain, then bias, then the next term of the Laurent series
+(Puterman, Markov Decision Processes, chapters 9 and 10). That covers multichain and periodic
+models, and makes the bias optimal too, and so the same from every start.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.errors import ModelError
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import Chain, Optimum, Values, improvements, tie_tolerance
+from lpmdp.mdp.constraints import Summary
+from lpmdp.mdp.criteria.discounted import Discounted
+from lpmdp.mdp.criteria.interface import Block, Criterion, Flow
+from lpmdp.mdp.criteria.losses import accurate_losses, doubt_in, expected_change, sum_rounding
+from lpmdp.mdp.graph import end_components
+from lpmdp.mdp.policies import Deterministic, Policy, in_proportion
+from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.long_run import LongRun, busiest_states
+from lpmdp.numerics.program import Basis
+from lpmdp.support.checks import Array
+
+# Gains that differ by less than this share of their terms are the same.
+GAIN_NOISE = 1e-12
+_MOST_LAPS = 4
+
+
+@dataclass(frozen=True)
+class Average(Criterion):
+    name = "average"
+    objective = "average"
+    inflow = 0.0
+
+    @classmethod
+    def of(cls, discount: float | None) -> Self:
+        if discount is not None:
+            raise ModelError('criterion="average" takes no discount: leave one of the two out.')
+        return cls()
+
+    @property
+    def steps(self) -> float:
+        return 1.0
+
+    def summaries(self, step_rate: float) -> dict[Summary, float]:
+        return {"average": step_rate}
+
+    def equations(self, mdp: Arrays) -> Flow:
+        return _ManyGains(mdp) if end_components(mdp)[0].max() > 0 else _OneGain(mdp)
+
+    def chain(self, policy: Policy, hints: Hints) -> "_Chain":
+        return _Chain(policy, hints)
+
+    def optimize(
+        self, mdp: Arrays, costs: Array, hints: Hints, start: Chain | None, guess: Array | None
+    ) -> Optimum:
+        """Only rounding leads back to a policy. After that, ties are left as they are."""
+        # A myopic policy can take so long to reach its recurrent class that its bias is noise.
+        chain = start if isinstance(start, _Chain) else _Chain(_patient(mdp, costs, hints), hints)
+        seen, nudged, laps, steps = set[int](), costs, 0, improvements(mdp)
+        while True:
+            _, found = next(steps), chain.values(nudged)
+            if (key := hash(chain.policy.pairs.tobytes())) in seen:
+                seen, laps = set(), laps + 1
+            seen.add(key)
+            pairs = _improved(Optimum(chain, found, nudged), break_ties=not laps)
+            if np.array_equal(pairs, chain.policy.pairs) or laps > _MOST_LAPS:
+                return Optimum(chain, found, costs)
+            earlier, chain = chain.long_run.classes, _Chain(Deterministic(mdp, pairs), hints)
+            if laps > 1 and nudged is costs and chain.long_run.classes.max() < earlier.max():
+                # A class that is better by less than rounding error is found and given up in turn.
+                lost = (earlier >= 0) & (chain.long_run.classes < 0)
+                nudged = costs - (4 * GAIN_NOISE * _gain_size(found) * lost)[mdp.pair_state]
+
+    def shortfall(self, optimum: Optimum, terms: Array) -> float:
+        chain, found, mdp = optimum.chain, optimum.found, optimum.chain.mdp
+        losses, rounding = accurate_losses(mdp, optimum.costs, terms, found)
+        # In the long run, only the pairs that a policy can return to count.
+        component, counted = end_components(mdp, allowed := np.isfinite(optimum.costs))
+        passing = np.where(allowed & (_gain_change(chain, found) <= 0), 0.0, np.inf)
+        least = chain.optimized(np.where(counted, losses - 2 * rounding, passing)).found
+        shortfall = doubt_in(mdp, least, losses, rounding, counted)
+        # The gain bounds the optimum if it is level in each end component, and falls on no way out.
+        gain, correction = (_levelled(each.objective, component) for each in (found, least))
+        shortfall += float(mdp.initial @ (found.objective - gain - correction))
+        if np.ptp(gain) > 0 or np.ptp(correction) > 0:
+            change, spread = np.add(expected_change(mdp, gain), expected_change(mdp, correction))
+            falls = np.where(allowed, change - 2 * sum_rounding(mdp) * spread, np.inf)
+            shortfall += float(
+                2 * mdp.initial @ np.maximum(-chain.optimized(falls).found.values, 0)
+            )
+        return shortfall
+
+
+class _OneGain(Flow):
+    equations: tuple[Block, ...] = (*Flow.equations, Block("unit_mass", "gain", is_indexed=False))
+    may_mix = True
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        ones = sparse.csr_array(np.ones((self.mdp.n_pairs, 1)))
+        return sparse.hstack([self.mdp.step_rate * self.mdp.flow, ones], format="csr")
+
+    def basis(self, pairs: Array, hints: Hints) -> Basis:
+        basis, chain = super().basis(pairs, hints), self.mdp.transitions[pairs]
+        # One balance equation in each recurrent class is redundant.
+        anchors = busiest_states(chain, recurrent_classes(chain), hints.order)
+        basis.rows[anchors] = True
+        if self.is_extended:
+            basis.columns[self.mdp.n_pairs + np.delete(pairs, anchors)] = True
+        else:
+            basis.columns[pairs[anchors[1:]]] = False
+        return basis
+
+    def duals(self, found: Values) -> Array:
+        return np.append(found.values / self.mdp.step_rate, found.objective[0])
+
+    def has_one_class(self, allowed: Array) -> bool:
+        return bool(end_components(self.mdp, allowed)[0].max() == 0)
+
+    def ways_in(
+        self, values: Array, allowed: Array, best: Policy, hints: Hints
+    ) -> Iterator[Policy]:
+        """Among equally good recurrent classes, the states outside must lead to the LP's."""
+        mdp = self.mdp
+        yield best
+        if self.is_extended:
+            yield in_proportion(values[mdp.n_pairs :], best)
+        else:
+            is_outside = (mdp.sum_by_state(values) == 0)[mdp.pair_state]
+            yield _patient(mdp, np.where(allowed, 1.0 * is_outside, np.inf), hints)
+
+
+class _ManyGains(_OneGain):
+    variables = (*Flow.variables, Block("transient", "gain_bound"))
+    equations = (*Flow.equations, Block("entry", "gain"))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        mdp = self.mdp
+        flow, owner = mdp.step_rate * mdp.flow, mdp.on_own_state(np.ones(mdp.n_pairs))
+        return sparse.block_array([[flow, owner], [None, flow]], format="csr")
+
+
+class _Chain(Chain):
+    def __init__(self, policy: Policy, hints: Hints) -> None:
+        super().__init__(policy, hints)
+        self.long_run = LongRun(policy.select(policy.mdp.transitions), hints.order)
+
+    def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
+        return Values(*self.long_run.values(self.policy.select(costs)))
+
+    def visits(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
+        return self.long_run.limit(initial, amounts, negligible)
+
+    def reduced_costs(self, costs: Array, found: Values) -> Array:
+        reduced = costs - self.mdp.flow @ found.values - found.objective[self.mdp.pair_state]
+        change = _gain_change(self, found) * np.isfinite(costs)
+        return np.where(change == 0, reduced, np.copysign(np.inf, change))
+
+    def terms(self, costs: Array, found: Values) -> Array:
+        # A bias passes through zero, but its error does not.
+        moved = abs(self.mdp.flow) @ np.abs(found.values)
+        return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state]
+
+    def best_among(self, tied: Array, found: Values) -> Array:
+        """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
+        mdp = self.mdp
+        term = self.values(-found.values[mdp.pair_state])
+        ahead = np.where(tied, mdp.transitions @ term.values, np.inf)
+        best = mdp.best_pair(ahead)[mdp.pair_state]
+        size = mdp.transitions @ (np.abs(term.values) + _gain_size(term) + _gain_size(found))
+        size += np.abs(found.values)[mdp.pair_state]
+        return ahead <= ahead[best] + tie_tolerance(mdp) * (size + size[best])
+
+
+def _patient(mdp: Arrays, costs: Array, hints: Hints) -> Deterministic:
+    """The best policy at a discount near 1."""
+    nearly = replace(mdp, criterion=Discounted(1 - 1e-6))
+    return Deterministic(mdp, nearly.criterion.optimize(nearly, costs, hints, None, None).pairs)
+
+
+def _improved(current: Optimum, *, break_ties: bool) -> Array:
+    chain, pairs, reduced = current.chain, current.pairs, current.reduced_costs
+    mdp = chain.mdp
+    if (improves := np.isneginf(reduced)).any():
+        best = mdp.best_pair(improves * _gain_change(chain, current.found))
+        return np.where(improves[best], best, pairs)
+    noise = tie_tolerance(mdp) * current.terms
+    best = mdp.best_pair(np.where(reduced < -noise, reduced, np.inf))
+    switch = reduced[best] < -noise[best]
+    if (best[switch] != pairs[switch]).any():
+        return np.where(switch, best, pairs)
+    if not break_ties or (tied := current.tied_pairs()).sum() == mdp.n_states:
+        return pairs
+    tied = chain.best_among(tied, current.found)
+    return np.where(tied[pairs], pairs, mdp.first(tied))
+
+
+def _gain_change(chain: Chain, found: Values) -> Array:
+    """By pair: the expected change of gain in one step; zero where that is rounding error."""
+    mdp, gain, size, matrix = chain.mdp, found.objective, _gain_size(found), chain.mdp.transitions
+    if np.ptp(gain) == 0:
+        return np.zeros(mdp.n_pairs)
+    # Summed as differences, so that a rare move to another gain is not lost.
+    sources = np.repeat(mdp.pair_state, np.diff(matrix.indptr))
+    step = gain[matrix.indices] - gain[sources]
+    noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
+    moving = matrix.data * (np.abs(step) > noise)
+    change, doubt = (np.add.reduceat(moving * each, matrix.indptr[:-1]) for each in (step, noise))
+    # The policy's own change is zero, so what it shows is rounding error too.
+    doubt += np.abs(change[chain.policy.pairs])[mdp.pair_state]
+    return np.where(np.abs(change) <= doubt, 0, change)
+
+
+def _gain_size(found: Values) -> Array:
+    assert found.gain_size is not None
+    return found.gain_size
+
+
+def _levelled(gain: Array, component: Array) -> Array:
+    least = np.full(component.max() + 2, np.inf)
+    np.minimum.at(least, component, gain)
+    return np.where(component >= 0, least[component], gain)

@@ -1,0 +1,44 @@
+"""Reduced costs with a bound on their rounding error, from which criteria prove their bounds.
+
+Let d be the reduced costs under any values J. Every policy costs w·J plus its own total of d, so
+the optimum is w·J plus the least total of d. That is the optimum of an MDP too, whose costs are
+d less its rounding error.
+"""
+
+import numpy as np
+
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.chain import Values
+from lpmdp.numerics.precision import EPSILON
+from lpmdp.support.checks import Array
+
+
+def accurate_losses(mdp: Arrays, costs: Array, terms: Array, found: Values) -> tuple[Array, Array]:
+    """By pair: the reduced cost, summed as differences, and a bound on its rounding error."""
+    factor, own = mdp.criterion.factor, found.values[mdp.pair_state]
+    change, spread = expected_change(mdp, found.values)
+    spent = (1 - factor) * own if found.gain is None else found.gain[mdp.pair_state]
+    rounding = sum_rounding(mdp) * (terms + np.abs(spent) + spread)
+    if factor < 1:
+        # The discount factor, and each row's sum, were rounded when they were stored.
+        rounding += EPSILON * np.abs(own)
+    return costs - spent + factor * change, np.where(np.isfinite(costs), rounding, 0.0)
+
+
+def doubt_in(mdp: Arrays, least: Values, losses: Array, rounding: Array, counted: Array) -> float:
+    """At most how far the least total of the losses, on the counted pairs, lies below `least`."""
+    margin, doubt = accurate_losses(mdp, losses - rounding, np.abs(losses) + rounding, least)
+    return float(mdp.steps * np.max((doubt - margin)[counted], initial=0.0))
+
+
+def expected_change(mdp: Arrays, by_state: Array) -> tuple[Array, Array]:
+    """By pair: the mean change in one step, and the mean of its size."""
+    matrix = mdp.transitions
+    here = np.repeat(by_state[mdp.pair_state], np.diff(matrix.indptr))
+    steps, starts = matrix.data * (by_state[matrix.indices] - here), matrix.indptr[:-1]
+    return np.add.reduceat(steps, starts), np.add.reduceat(np.abs(steps), starts)
+
+
+def sum_rounding(mdp: Arrays) -> Array:
+    """By pair: the relative error of a sum over its next states, and a few operations more."""
+    return (np.diff(mdp.transitions.indptr) + 8) * EPSILON / 2
