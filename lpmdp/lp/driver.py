@@ -76,7 +76,7 @@ def _optima(
     proposal = propose(problem)
     units = scale(problem, proposal.optimum.found.values)
     highs = Highs(program, units, proposal.basis)
-    if problem.is_proposable and not problem.balance.is_extended:
+    if is_proposed := problem.is_proposable and not problem.balance.is_extended:
         for vertex in _confirmations(problem, highs, proposal):
             first = Solved.of(program, vertex, lambda: proposal.basis)
             if first.certificate.passes:
@@ -87,9 +87,10 @@ def _optima(
     try:
         yield vertices.run(highs), units, proposal.optimum
     except NotOptimal:
-        if not problem.is_proposable or problem.balance.is_extended:
+        if not is_proposed:
             raise
-        # At the very edge of what is feasible, only the mixture of policies may find a point.
+    if is_proposed:
+        # At the very edge of what is feasible, or near a discount of 1, this may be the best.
         last_resort = Solved.of(program, proposal.vertex(problem), lambda: proposal.basis)
         yield last_resort, units, proposal.optimum
 

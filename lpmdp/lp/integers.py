@@ -10,6 +10,7 @@ import heapq
 import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -41,6 +42,16 @@ class Best:
     objective: float
     size: float
     bound: float = -np.inf
+    # Whether the search ended by itself.
+    is_final: bool = False
+
+
+class _Node(NamedTuple):
+    rank: float
+    order: int
+    bound: float
+    lower: Array
+    upper: Array
 
 
 def search(
@@ -79,40 +90,50 @@ def search(
 def _branch(
     program: Program, units: Units, gap: float, offset: float, best: Best | None, work: float
 ) -> Best:
-    """Best first. A node is its parent's bound, a tie-break, and the variables' bounds."""
+    """The least bound first, and the deepest node among bounds that all but tie."""
     assert program.integer is not None
     floor, order = -np.inf if best is None else best.bound, itertools.count(0, -1)
-    nodes = [(floor, next(order), program.column_lower, program.column_upper)]
+    nodes = [_Node(floor, 0, floor, program.column_lower, program.column_upper)]
     weights, closed = program.sizes.max(axis=0).toarray().ravel() + np.abs(program.cost), np.inf
-    try:
-        for _ in range(10 + int(work / (program.matrix.nnz + 500))):
-            if not nodes or (best and nodes[0][0] >= _good_enough(best, gap, offset)):
-                break
+    for _ in range(10 + int(work / (program.matrix.nnz + 500))):
+        while best and nodes and nodes[0].bound >= _good_enough(best, gap, offset):
+            closed = min(closed, heapq.heappop(nodes).bound)
+        if not nodes:
+            break
+        parent = nodes[0]
+        try:
             progress.report(f"branching, {len(nodes):,} open nodes")
-            parent, _, lower, upper = nodes[0]
-            node = _relaxed(program, units, lower, upper)
-            heapq.heappop(nodes)
-            if node is None:
-                continue
-            harm = program.integer * np.abs(node.values - node.values.round()) * weights
-            if not harm.any():
-                closed = min(closed, node.bound)
-                best = node if best is None or node.objective < best.objective else best
-                continue
-            column = np.arange(len(harm)) == harm.argmax()
-            below = lower, np.where(column, np.floor(node.values), upper)
-            above = np.where(column, np.ceil(node.values), lower), upper
-            for child in (below, above):
-                heapq.heappush(nodes, (max(parent, node.bound), next(order), *child))
-    except (progress.OutOfTime, NotOptimal) as stop:
-        if best is None or getattr(stop, "ray", None) is not None:
-            raise
+            node = _relaxed(program, units, parent.lower, parent.upper)
+        except (progress.OutOfTime, NotOptimal) as stop:
+            is_late = isinstance(stop, progress.OutOfTime)
+            if getattr(stop, "ray", None) is not None or (is_late and best is None):
+                raise
+            if is_late or parent.rank == np.inf:
+                break
+            # Its bound stands, and a better point found elsewhere may yet close it.
+            heapq.heapreplace(nodes, parent._replace(rank=np.inf))
+            continue
+        heapq.heappop(nodes)
+        if node is None:
+            continue
+        harm = program.integer * np.abs(node.values - node.values.round()) * weights
+        if not harm.any() and (best is None or node.objective < best.objective):
+            best = node
+        if best and (not harm.any() or node.objective >= _good_enough(best, gap, offset)):
+            closed = min(closed, node.bound)
+            continue
+        column, bound = np.arange(len(harm)) == harm.argmax(), max(parent.bound, node.bound)
+        rank = parent.rank if bound <= parent.rank + _DOUBT * node.size else bound
+        below = parent.lower, np.where(column, np.floor(node.values), parent.upper)
+        above = np.where(column, np.ceil(node.values), parent.lower), parent.upper
+        for child in (below, above):
+            heapq.heappush(nodes, _Node(rank, next(order), bound, *child))
     if best is None:
         if nodes:
             raise NotOptimal("No integer point was found. Make the model's big Ms smaller.")
         raise NotOptimal("No integer point is feasible.", conflict=np.empty(0, dtype=int))
-    bound = min(closed, nodes[0][0] if nodes else np.inf, best.objective)
-    return replace(best, bound=max(bound, floor))
+    bound = min(closed, best.objective, *(each.bound for each in nodes))
+    return replace(best, bound=max(bound, floor), is_final=not nodes)
 
 
 def _good_enough(best: Best, gap: float, offset: float) -> float:
@@ -160,7 +181,9 @@ def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best
             raise
         return None
     objective, found = float(program.cost @ solved.vertex.values), solved.certificate
-    return Best(solved.vertex.values, objective, found.size, objective - found.error_bound)
+    # An objective of zero is measured against the least cost that it avoids.
+    size = found.size or float(min(np.abs(program.cost[program.cost != 0]), default=0))
+    return Best(solved.vertex.values, objective, size, objective - found.error_bound)
 
 
 def _tightened(program: Program, reach: Array) -> Program:

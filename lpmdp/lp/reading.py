@@ -138,13 +138,7 @@ def _unconstrained(problem: Problem, vertex: Vertex, optimum: Optimum) -> Readin
     verdict &= certify_occupation(mdp, occupation, amounts)
     # The LP may weigh the states otherwise, and is compared on its own weights.
     values = optimum.found.objective
-    missed = abs(problem.costs @ vertex.values - problem.weights @ values)
-    terms = np.abs(problem.costs) @ vertex.values + problem.weights @ np.abs(values)
-    verdict &= judged(
-        np.array([missed - verdict.error_bound]),
-        np.array([1e4 * terms]),
-        lambda _: "the policy misses the LP's objective",
-    )
+    verdict &= _attains(problem, vertex, float(problem.weights @ values), verdict)
     point = Vertex(problem.balance.padded(occupation), np.empty(0), vertex.pivots)
     return Reading(problem, optimum, optimum.chain, point, float(mdp.initial @ values), verdict)
 
@@ -177,7 +171,21 @@ def _constrained(
     verdict = replace(
         verdict, error_bound=verdict.error_bound + 2 * apart, gap=rest.gap + apart, size=rest.size
     )
-    return Reading(problem, optimum, source, point, float(side.cost @ point.values), verdict)
+    objective = float(side.cost @ point.values)
+    verdict &= _attains(problem, vertex, objective, verdict)
+    return Reading(problem, optimum, source, point, objective, verdict)
+
+
+def _attains(
+    problem: Problem, vertex: Vertex, objective: float, verdict: Certificate
+) -> Certificate:
+    missed = abs(problem.costs @ vertex.values - objective) - verdict.error_bound
+    terms = np.abs(problem.costs) @ np.abs(vertex.values) + abs(objective)
+    return judged(
+        np.array([missed]),
+        np.array([1e4 * terms]),
+        lambda _: "the policy misses the LP's objective",
+    )
 
 
 def _candidates(

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Basis, Program, Vertex
-from lpmdp.results.certificate import admissible, certify, floors
+from lpmdp.results.certificate import SHARP, admissible, certify, floors
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
@@ -120,13 +120,25 @@ class _Simplex:
                 shifted = None
                 entering = self._pick(np.abs(improving))
                 self._primal_step(entering, -np.sign(improving[entering]), values)
-            else:
+            elif not self._move_spare_equation(vertex.values, row_floor):
                 return vertex
         raise NotOptimal(f"The solution was not refined to an optimum in {max_pivots:,} pivots.")
 
     def basis(self) -> Basis:
         is_basic = np.isin(np.arange(len(self.cost)), self.basic)
         return Basis(*np.split(is_basic, [len(self.program.cost)]))
+
+    def _move_spare_equation(self, values: Array, floor: Array) -> bool:
+        """An equation that follows from others gathers their rounding, so it must be large."""
+        program, count = self.program, len(values)
+        is_equation, terms = program.row_lower == program.row_upper, program.sizes @ np.abs(values)
+        missed = np.abs(program.matrix @ values - program.row_lower) - floor > SHARP * terms
+        for row in np.flatnonzero(missed & is_equation & self.basis().rows).tolist():
+            others = self._reduced(1.0 * (np.arange(len(self.cost)) == count + row)).numbers[count:]
+            if (sizes := np.abs(others) * terms * is_equation).max() > 16 * terms[row]:
+                self._exchange(count + int(sizes.argmax()), count + row, at_upper=False)
+                return True
+        return False
 
     def _batch(self, values: _Rough, outside: Array) -> bool:
         """Leave many small misses to HiGHS, magnified (Gleixner, Steffy and Wolter, 2016)."""

@@ -98,8 +98,13 @@ class DenseFactors:
             pivots[state] = moves[state, after].sum()
             if not pivots[state]:
                 raise _singular()
-            moves[after, state] /= pivots[state]
-            moves[after, after] += np.outer(moves[after, state], moves[state, after])
+            rows: Any = after
+            columns: Any = after
+            if count > 200:
+                rows = state + 1 + np.flatnonzero(moves[after, state])[:, None]
+                columns = state + 1 + np.flatnonzero(moves[state, after])
+            moves[rows, state] /= pivots[state]
+            moves[rows, columns] += np.outer(moves[rows, state], moves[state, columns])
         self.factors = -moves[:, :count], np.arange(count, dtype=np.int32)
         np.fill_diagonal(self.factors[0], pivots)
 

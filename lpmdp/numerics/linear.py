@@ -11,11 +11,13 @@ entry, and every method loses digits on a chain that takes very long to end.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
+from lpmdp.errors import SolverError
 from lpmdp.numerics.compiling import arrays_of, read_only, unsigned, worth_compiling
 from lpmdp.numerics.factors import DenseFactors, Factors, TooDense
 from lpmdp.numerics.precision import UNDERFLOW
@@ -35,6 +37,8 @@ LOCAL = 1e-13
 EVEN = 1e3
 # A chain that can last this many steps costs as many times the rounding error.
 LONG = 3e4
+# Past this many steps no digit is left, and a chain up to this size is eliminated more slowly.
+ENDLESS, EXACT_UP_TO = 1e12, 3_000
 MAX_REFINEMENTS = 12
 # As a hint: the states are in a good order already.
 IN_ORDER = np.zeros(0, np.int32)
@@ -157,7 +161,8 @@ class LinearSystem:
         if self.discount < 1:
             return LONG * (1 - self.discount) < 1
         steps = self._values(np.ones(len(self.leak)), slack=0.1)
-        return not np.abs(steps).max() < LONG
+        is_exact = isinstance(vars(self).get("_factors"), DenseFactors)
+        return not (is_exact or np.abs(steps).max() < LONG)
 
     @cached_property
     def _residuals(self) -> Residuals:
@@ -210,12 +215,23 @@ class LinearSystem:
     def _factors(self) -> Factors | DenseFactors:
         if len(self.leak) <= DENSE_UP_TO:
             return DenseFactors(self.chain, self.discount, self.leak)
-        return Factors(self.chain, self.discount, self.leak, cheap=False)
+        return self._factorised(cheap=False)
+
+    def _factorised(self, *, cheap: bool) -> Factors | DenseFactors:
+        """Sparse LU subtracts, and so loses an exit that is rarer than rounding error."""
+        chain, count = (self.chain, self.discount, self.leak), len(self.leak)
+        if self.discount < 1 or count > EXACT_UP_TO:
+            return Factors(*chain, cheap=cheap)
+        with suppress(SolverError):
+            factors = Factors(*chain, cheap=cheap)
+            if np.abs(factors.solve(np.ones(count))).max() < ENDLESS:
+                return factors
+        return DenseFactors(*chain)
 
     def _choose_sweeps(self) -> bool:
         if self.sweeps is None:
             try:
-                self._factors = Factors(self.chain, self.discount, self.leak, cheap=True)
+                self._factors = self._factorised(cheap=True)
                 self.sweeps = False
             except TooDense:
                 self.sweeps = True

@@ -110,7 +110,8 @@ class Lagrangian:
             passes = np.abs(self.losses) <= allowed
             if claims.rows:
                 # A constrained policy may take any pair that keeps the gain to reach its class.
-                passes |= np.isfinite(self.losses) & (achieved.occupation == 0)
+                lost = achieved.occupation * np.abs(self.losses)
+                passes |= lost <= 1e-3 * findings.tolerance * self.sizes[claims.process.owner]
             worse &= ~passes
         is_best = findings.require(~worse, "the policy is not optimal", claims.pair)
         if is_best and chain and not claims.rows:

@@ -182,7 +182,6 @@ def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
     # Zero at a pair, and at its transient twin, simply removes it, while its state has another.
     banned = is_zero.reshape(-1, mdp.n_pairs).all(axis=0)
     banned &= (mdp.sum_by_state(~banned) > 0)[mdp.pair_state]
-    banned &= _keeps_its_shape(original, banned)
     bounded = np.flatnonzero(((lower > 0) | (upper < np.inf)) & ~np.resize(banned, count))
     units = sparse.eye_array(len(program.cost), format="csr")[bounded]
     matrix, transient = sparse.vstack([rows.matrix, units], format="csr"), slice(mdp.n_pairs, count)
@@ -221,7 +220,7 @@ def _held_at_zero(rows: SideRows, count: int) -> Array:
     return np.isin(np.arange(count), column[~(has_way_out | is_mixed)[row]])
 
 
-def _keeps_its_shape(original: Problem, banned: Array) -> bool:
+def keeps_its_shape(original: Problem, banned: Array) -> bool:
     """Whether the LP without these pairs is that of the MDP without them.
 
     The LP with one gain may settle in any class, even if only a banned pair leads there.
@@ -243,7 +242,7 @@ def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) ->
         and _same(program.matrix.tocsr()[kept], primal_matrix(original)[active])
         and np.array_equal(limit[kept], original.sign * original.costs[active])
         and np.isinf(other[kept]).all()
-        and _keeps_its_shape(original, ~by_block[0])
+        and keeps_its_shape(original, ~by_block[0])
     ):
         return None
     return replace(original, banned=None if active.all() else ~by_block[0])

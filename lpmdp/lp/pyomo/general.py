@@ -25,6 +25,11 @@ NO_POLICY = {
     "primal": "After the edits J no longer solves the optimality equation, so there is no "
     "policy to read. Read the variables from lp.model.",
 }
+SPLIT = (
+    "Without the pairs that are held at zero, the states fall into several classes. This LP has "
+    "one gain, so it settles in the best of them, which the initial distribution may not reach."
+)
+OUT_OF_REACH = f"{SPLIT} No policy was found that attains its objective."
 
 
 def first_basis(edited: Edited) -> Basis:
@@ -44,7 +49,10 @@ def first_basis(edited: Edited) -> Basis:
 def read_result(edited: Edited, solved: Solved) -> Solution:
     compiled, (values, duals, pivots), found = edited.compiled, solved.vertex, solved.certificate
     found.require()
-    rows, absent = edited.added_rows, Absent(NO_POLICY[edited.form])
+    rows, absent = (
+        edited.added_rows,
+        Absent(OUT_OF_REACH if edited.problem else NO_POLICY[edited.form]),
+    )
     solution = Solution(
         mdp=handle(edited.original.mdp, edited.original.hints),
         method="pyomo",

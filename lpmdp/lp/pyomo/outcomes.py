@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpmdp.errors import SolverError, warn
+from lpmdp.errors import InfeasibleError, SolverError, warn
 from lpmdp.lp import integers
 from lpmdp.lp.driver import explained, solve_problem
 from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.pyomo import general
-from lpmdp.lp.pyomo.edits import Edited
+from lpmdp.lp.pyomo.edits import Edited, keeps_its_shape
 from lpmdp.lp.reading import read_policy
 from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 from lpmdp.numerics.program import Basis, Vertex
@@ -40,14 +40,21 @@ def solve_linear(
     edited: Edited, warm_start: bool = True, last: Basis | None = None, *, ranges: bool = True
 ) -> Outcome:
     if (problem := edited.problem) is not None:
-        solution, solved = solve_problem(problem, "pyomo", warm_start, last, ranges=ranges)
-        return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
+        is_split = problem.banned is not None and not keeps_its_shape(problem, problem.banned)
+        with suppress(*(SolverError, InfeasibleError) * is_split):
+            solution, solved = solve_problem(problem, "pyomo", warm_start, last, ranges=ranges)
+            if is_split and not solved.certificate.passes:
+                warn(f"{general.SPLIT} The result is the best policy from the start instead.")
+            return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
+        last = None
     start = (last or general.first_basis(edited)) if warm_start else None
     try:
         solved = solve_program(edited.program, edited.units, start)
     except NotOptimal as stop:
         raise explained(edited.program, stop) from None
     solved = with_kinks_counted(edited.program, edited.units, solved)
+    if problem is not None:
+        warn(general.OUT_OF_REACH)
     return Outcome(general.read_result(edited, solved), edited, solved.vertex, solved.basis)
 
 
@@ -166,10 +173,11 @@ def _as_integer(outcome: Outcome, edited: Edited, best: integers.Best, gap: floa
     left, solution = outcome.edited.compiled, outcome.solution
     reached = left.program.cost @ outcome.vertex.values + left.offset
     open_gap = max(float(reached - best.bound - edited.compiled.offset), 0.0)
-    if open_gap > gap * abs(reached) + ROUGH * best.size:
+    if not best.is_final and open_gap > gap * abs(reached) + ROUGH * best.size:
         warn(
             f"The search stopped before it proved the optimum, which may be up to {open_gap:.3g} "
-            "better than this. Raise time_limit, or make the model's big Ms smaller."
+            "better than this. Raise time_limit if that ran out. Otherwise the model's numbers "
+            "were too far apart: make its big Ms smaller."
         )
     rows = tuple(Row._make((*row[:5], *3 * [np.nan])) for row in parts_of(solution).rows)
     bound = solution.error_bound + open_gap

@@ -37,7 +37,8 @@ from lpmdp.support.checks import Array
 
 # Gains that differ by less than this share of their terms are the same.
 GAIN_NOISE = 1e-12
-_MOST_LAPS = 4
+_MOST_LAPS = 5
+_NUDGE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -76,15 +77,16 @@ class Average(Criterion):
             _, found = next(steps), chain.values(nudged)
             if (key := hash(chain.policy.pairs.tobytes())) in seen:
                 seen, laps = set(), laps + 1
+                if laps > 1:
+                    # Two regions whose gains tie to rounding take turns, until one is made to win.
+                    whims = np.random.default_rng(laps).random(mdp.n_states) * _gain_size(found)
+                    nudged = costs + _NUDGE * whims[mdp.pair_state]
+                    found = chain.values(nudged)
             seen.add(key)
             pairs = _improved(Optimum(chain, found, nudged), break_ties=not laps)
             if np.array_equal(pairs, chain.policy.pairs) or laps > _MOST_LAPS:
                 return Optimum(chain, found, costs)
-            earlier, chain = chain.long_run.classes, _Chain(Deterministic(mdp, pairs), hints)
-            if laps > 1 and nudged is costs and chain.long_run.classes.max() < earlier.max():
-                # A class that is better by less than rounding error is found and given up in turn.
-                lost = (earlier >= 0) & (chain.long_run.classes < 0)
-                nudged = costs - (4 * GAIN_NOISE * _gain_size(found) * lost)[mdp.pair_state]
+            chain = _Chain(Deterministic(mdp, pairs), hints)
 
     def shortfall(self, optimum: Optimum, terms: Array) -> float:
         chain, found, mdp = optimum.chain, optimum.found, optimum.chain.mdp
