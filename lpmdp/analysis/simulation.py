@@ -212,6 +212,7 @@ class _MatrixSystem:
         self.time_unit = 1 / mdp.step_rate
         self.discount_rate = mdp.step_rate * (1 - mdp.criterion.factor)
         self.amounts = np.array(mdp.amounts)
+        self.amounts[0] *= mdp.unit if self.discount_rate else 1
         self.policy, self.hints = checked_policy(mdp, policy), hints
         self.choose = _Sampler(mdp.pair_state, self.policy.chances)
         self.move = _Sampler(entry_rows(mdp.transitions), mdp.transitions.data)
@@ -237,11 +238,12 @@ class _MatrixSystem:
             occupation = chain_of(self.policy, self.hints).occupation(mdp.initial)
         except SolverError:
             return doubts.Known()
+        amounts = np.array(mdp.amounts)
         units = np.array([mdp.unit] + [mdp.weight("average")] * len(mdp.measures))
-        sizes = np.abs(self.amounts) @ occupation
+        sizes = np.abs(amounts) @ occupation
         # A measure that is next to nothing, as at a far edge, need not be seen.
-        sizes[1:] += np.abs(self.amounts[1:]).max(axis=1) * mdp.steps
-        return doubts.Known(units * (self.amounts @ occupation), 1e-9 * units * sizes)
+        sizes[1:] += np.abs(amounts[1:]).max(axis=1) * mdp.steps
+        return doubts.Known(units * (amounts @ occupation), 1e-9 * units * sizes)
 
 
 class _Sampler:

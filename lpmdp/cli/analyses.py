@@ -125,9 +125,7 @@ def check(
 @click.option(
     "--decimal", type=click.Choice([".", ","]), help="Its decimal mark, if that is in doubt."
 )
-@options.method
-@options.time_limit
-@options.gap
+@options.solver
 @click.option("--processes", type=int, help="Run on this many local processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @options.as_json
@@ -139,21 +137,19 @@ def sweep(
     grid: tuple[str, ...],
     scenarios: Path | None,
     decimal: str | None,
-    method: str | None,
-    time_limit: float | None,
-    gap: float | None,
     processes: int | None,
     scheduler: str | None,
     as_json: bool,
     out: Path | None,
     plot: Path | None,
+    **flags: object,
 ) -> None:
     """Solve many scenarios. With --out, the same command resumes where it stopped."""
     from lpmdp.analysis.sweeps.scenarios import parameter_names, read_scenarios
 
     if bool(grid) == bool(scenarios):
         raise click.UsageError("Give either --grid or --scenarios.")
-    model = options.read(file, settings, method=method, time_limit=time_limit, gap=gap)
+    model = options.read(file, settings, **flags)
     chosen: Any = {name: _values(text) for name, text in map(options.split, grid)}
     if len(chosen) < len(grid):
         raise click.UsageError("--grid names a parameter twice: list all its values in one.")

@@ -1,5 +1,8 @@
 """Arguments and options that several commands share."""
 
+import gc
+import importlib
+import sys
 import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lpmdp.cli.startup import import_libraries
 from lpmdp.errors import ModelError
+from lpmdp.support.garbage import collector_paused
 
 if TYPE_CHECKING:
     from lpmdp.io.model_file import ModelFile
@@ -25,6 +28,17 @@ def model_file(command: Callable[..., None]) -> Callable[..., None]:
     return click.argument("file", type=FILE)(command)
 
 
+def solver(command: Callable[..., None]) -> Callable[..., None]:
+    """Flags that override the file's [solve] section."""
+    for name, kind, text in (
+        ("--gap", float, "The relative gap at which an integer model may stop."),
+        ("--time-limit", float, "Give up after this many seconds."),
+        ("--method", str, "auto, pyomo, highs, policy-iteration or value-iteration."),
+    ):
+        command = click.option(name, type=kind, help=text)(command)
+    return command
+
+
 def ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Any], Any]:
     """Refuses a wrong output name before the work, not after it."""
 
@@ -37,11 +51,6 @@ def ending_in(*suffixes: str) -> Callable[[click.Context, click.Parameter, Any],
 
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-method = click.option("--method", help="auto, pyomo, highs, policy-iteration or value-iteration.")
-time_limit = click.option(
-    "--time-limit", type=float, metavar="SECONDS", help="Give up after this long."
-)
-gap = click.option("--gap", type=float, help="The relative gap at which an integer model may stop.")
 plot = click.option(
     "--plot", type=FILE, callback=ending_in(*PICTURES), help="Draw to a .png, .pdf or .svg file."
 )
@@ -72,8 +81,12 @@ def value_of(text: str) -> Any:
 
 
 def read(file: Path, settings: Sequence[str], **flags: object) -> "ModelFile":
-    import_libraries()
-    from lpmdp.io.model_file import read_model
+    # Modules live as long as the process, so looking for garbage among them is wasted.
+    with collector_paused():
+        if "pyomo" not in sys.modules:
+            importlib.import_module("lpmdp.lp.pyomo.formulation")
+            gc.freeze()
+        from lpmdp.io.model_file import read_model
 
     changes = {name: value_of(text) for name, text in map(split, settings)}
     changes |= {name: value for name, value in flags.items() if value is not None}

@@ -22,9 +22,7 @@ CROSS_CHECK_WORK = 5e9
 
 @click.command()
 @options.model_file
-@options.method
-@options.time_limit
-@options.gap
+@options.solver
 @options.as_json
 @click.option(
     "--out",
@@ -41,17 +39,15 @@ CROSS_CHECK_WORK = 5e9
 def solve(
     file: Path,
     settings: tuple[str, ...],
-    method: str | None,
-    time_limit: float | None,
-    gap: float | None,
     as_json: bool,
     out: Path | None,
     save: Path | None,
     plot: Path | None,
     cross_check: bool | None,
+    **flags: object,
 ) -> None:
     """Find the optimal policy and its cost."""
-    model = options.read(file, settings, method=method, time_limit=time_limit, gap=gap)
+    model = options.read(file, settings, **flags)
     from lpmdp.io import results
 
     options.spare_inputs(model, out, save, plot)

@@ -17,6 +17,7 @@ from lpmdp.inventory.studies.stability import stability
 from lpmdp.mdp.constraints import average, total
 from lpmdp.results.parts import Trust
 from lpmdp.results.solution import Solution, shared_fields
+from lpmdp.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,22 +46,6 @@ class SupplyChainSolution(Solution):
         largest y at which replenishing is certain; `randomized` has the states where it is not.
         """
         return reorder_points(self).iloc[self._trust.reported]
-
-    @property
-    def values(self) -> pd.Series:
-        return self._away_from_edge(super().values)
-
-    @property
-    def bias(self) -> pd.Series:
-        return self._away_from_edge(super().bias)
-
-    @property
-    def lagrangian_values(self) -> pd.Series:
-        return self._away_from_edge(super().lagrangian_values)
-
-    @property
-    def actions(self) -> pd.Series:
-        return self._away_from_edge(super().actions)
 
     @property
     def value_bounds(self) -> pd.DataFrame:
@@ -95,8 +80,9 @@ class SupplyChainSolution(Solution):
             raise ModelError("stability() needs a solution without side constraints.")
         return stability(self.chain, self.reorder_points)
 
-    def _away_from_edge(self, by_state: pd.Series) -> pd.Series:
-        return by_state if self._trust.box_was_given else by_state[self._trust.trusted]
+    def _shown(self, by_state: Array | pd.Index, name: str) -> pd.Series:
+        whole = super()._shown(by_state, name)
+        return whole if self._trust.box_was_given else whole[self._trust.trusted]
 
     @property
     def _trust(self) -> Trust:

@@ -91,7 +91,6 @@ def _branch(
     program: Program, units: Units, gap: float, offset: float, best: Best | None, work: float
 ) -> Best:
     """The least bound first, and the deepest node among bounds that all but tie."""
-    assert program.integer is not None
     floor, order = -np.inf if best is None else best.bound, itertools.count(0, -1)
     nodes = [_Node(floor, 0, floor, program.column_lower, program.column_upper)]
     weights, closed = program.sizes.max(axis=0).toarray().ravel() + np.abs(program.cost), np.inf
@@ -143,7 +142,6 @@ def _good_enough(best: Best, gap: float, offset: float) -> float:
 
 def _completed(program: Program, units: Units, values: Array) -> Best | None:
     """The best point that has these integers, if there is one."""
-    assert program.integer is not None
     lower, upper = (
         np.where(program.integer, values.round(), each)
         for each in (program.column_lower, program.column_upper)
@@ -172,7 +170,7 @@ def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best
         row_upper=program.row_upper - moved + rounding,
         column_lower=lower,
         column_upper=upper,
-        integer=None,
+        integer=np.False_,
     )
     try:
         solved = solve_program(node, units)
@@ -188,7 +186,6 @@ def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best
 
 def _tightened(program: Program, reach: Array) -> Program:
     """The same integer points, with no coefficient larger than its row can be exceeded by."""
-    assert program.integer is not None
     matrix = sparse.csr_array(program.matrix, copy=True)
     row, column = entry_rows(matrix), matrix.indices
     way = np.isinf(program.row_lower) * 1.0 - np.isinf(program.row_upper)
@@ -201,7 +198,9 @@ def _tightened(program: Program, reach: Array) -> Program:
         most = np.bincount(row, entries * worst, len(way))
         terms = np.bincount(row, np.abs(entries * worst), len(way)) + np.abs(limit)
         excess = np.maximum(most - limit, 0) * (1 + ACCURACY) + 8 * EPSILON * terms
-        cut = np.flatnonzero(program.integer[column] & (np.abs(entries) > excess[row]))
+        cut = np.flatnonzero(
+            np.isin(column, np.flatnonzero(program.integer)) & (np.abs(entries) > excess[row])
+        )
     smaller = np.sign(entries[cut]) * excess[row[cut]]
     # What stays of the bound is worked out first, so that it keeps its digits.
     limit = limit - np.bincount(row[cut], entries[cut] * worst[cut], len(way))
@@ -234,9 +233,8 @@ def _has_faint_entries(program: Program) -> bool:
 
 def _is_well_scaled(program: Program) -> bool:
     """Whether no row has an entry far above its bound, or above the entries that it switches."""
-    assert program.integer is not None
     whole, plain = (
-        (program.sizes @ sparse.diags_array(1.0 * kind)).max(axis=1).toarray().ravel()
+        program.sizes.multiply(kind).max(axis=1).toarray().ravel()
         for kind in (program.integer, ~program.integer)
     )
     limits = least_limit(program.row_lower, program.row_upper)

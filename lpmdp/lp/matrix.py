@@ -99,6 +99,12 @@ class Problem:
         return np.array_equal(self.costs[: self.mdp.n_pairs], self.mdp.minimised)
 
     @property
+    def is_split(self) -> bool:
+        """Whether the bans leave several classes, among which this LP chooses from any start."""
+        flow, banned = self.balance, self.banned
+        return not (banned is None or flow.is_extended or flow.has_one_class(~banned))
+
+    @property
     def is_searchable(self) -> bool:
         """Whether column generation can find its multipliers."""
         return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS

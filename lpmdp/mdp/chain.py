@@ -35,9 +35,10 @@ class Values(NamedTuple):
         return self.values if self.gain is None else self.gain
 
     def scaled(self, sign: float, unit: float = 1.0) -> "Values":
-        """With the sign, and the values per step where the costs were in this unit."""
-        gain = None if self.gain is None else sign * self.gain + 0.0
-        return Values(sign / unit * self.values + 0.0, gain, self.gain_size)
+        """With the sign; and with a bias that is a total again, where costs were in this unit."""
+        if self.gain is None:
+            return Values(sign * self.values + 0.0)
+        return Values(sign / unit * self.values + 0.0, sign * self.gain + 0.0, self.gain_size)
 
 
 class Chain(ABC):

@@ -21,7 +21,7 @@ class Program:
     row_upper: Array
     column_lower: Array
     column_upper: Array
-    integer: Array | None = None
+    integer: Array | np.bool_ = np.False_
     # The rows that balance a flow of probability; in the primal form, the columns that do.
     flow_rows: Array | None = None
     flow_columns: Array | None = None
@@ -35,7 +35,7 @@ class Program:
 
     @property
     def has_integers(self) -> bool:
-        return self.integer is not None and bool(self.integer.any())
+        return bool(self.integer.any())
 
 
 class Basis(NamedTuple):

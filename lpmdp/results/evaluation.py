@@ -38,7 +38,7 @@ class Evaluation:
         Under constraints this is still what the policy costs, but the policy is optimal, and
         meets the bounds, from the initial distribution only.
         """
-        return self._arrays.by_state(self._parts.stationary.worth.values, "J")
+        return self._shown(self._parts.stationary.worth.values, "J")
 
     @property
     def gain(self) -> pd.Series:
@@ -48,7 +48,7 @@ class Evaluation:
     @property
     def bias(self) -> pd.Series:
         """The expected total excess over the gain, under the average criterion."""
-        return self._arrays.by_state(self._long_run("bias").values, "bias")
+        return self._shown(self._long_run("bias").values, "bias")
 
     @property
     def actions(self) -> pd.Series:
@@ -103,8 +103,11 @@ class Evaluation:
     def _arrays(self) -> Arrays:
         return opened(self.mdp)[0]
 
+    def _shown(self, by_state: Array | pd.Index, name: str) -> pd.Series:
+        return self._arrays.by_state(by_state, name)
+
     def _actions(self, pairs: Array) -> pd.Series:
-        return self._arrays.by_state(self._arrays.actions_of(pairs), "action")
+        return self._shown(self._arrays.actions_of(pairs), "action")
 
     def _long_run(self, name: str) -> Values:
         if (worth := self._parts.stationary.worth).gain is None:

@@ -37,7 +37,7 @@ class Solution(Evaluation):
     @property
     def lagrangian_values(self) -> pd.Series:
         """The LP's J: the optimal values once each constraint is charged at its shadow price."""
-        return self._arrays.by_state(self._parts.sign * self._parts.lagrangian.worth.values, "J")
+        return self._shown(self._parts.sign * self._parts.lagrangian.worth.values, "J")
 
     @property
     def mixture(self) -> list[tuple[float, pd.Series]]:

@@ -37,8 +37,11 @@ class Compiled:
     rows: list[Any]
     # What was moved out of each row's body into its bounds.
     constants: Array
+    # The places of the model's own rows, with -1 for one that is gone; and of all others.
+    own: Array
+    added: Array
     # The primal form's constraints whose bound is infinite. Their multipliers are fixed at 0.
-    lifted: frozenset[str] = frozenset()
+    lifted: frozenset[str]
 
 
 def compile_model(written: Written) -> Compiled:
@@ -83,8 +86,11 @@ def compile_model(written: Written) -> Compiled:
         column_upper,
         integer,
     )
+    place = {id(row): k for k, row in enumerate(rows)}
+    own = np.array([place.pop(id(row), -1) for row in written.rows], dtype=int)
+    places = own, np.array(list(place.values()), dtype=int)
     return Compiled(
-        program, sign, sign * offset, terms.variables, rows, constants, frozenset(lifted)
+        program, sign, sign * offset, terms.variables, rows, constants, *places, frozenset(lifted)
     )
 
 
@@ -227,3 +233,9 @@ def _refuse_unsupported(model: pyo.ConcreteModel) -> None:
                 f"{component.name} is a {component.ctype.__name__}, which HiGHS cannot solve. "
                 "Transform it to linear rows first, or deactivate it."
             )
+
+
+def has_entries(rows: sparse.csr_array, expected: sparse.csr_array | sparse.csc_array) -> bool:
+    """Whether `rows` is `expected`, with nothing in any further column."""
+    width = expected.shape[1]
+    return not (rows[:, width:].count_nonzero() or (rows[:, :width] - expected).count_nonzero())

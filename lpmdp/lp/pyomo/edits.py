@@ -3,7 +3,7 @@
 The test is on the numbers, so no edit can slip past it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,32 +13,17 @@ from scipy import sparse
 from lpmdp.lp.driver import scale
 from lpmdp.lp.highs import Units
 from lpmdp.lp.matrix import Columns, Problem, SideRows
-from lpmdp.lp.pyomo.compiler import Compiled, compile_model
-from lpmdp.lp.pyomo.forms import Form, Written, primal_matrix
+from lpmdp.lp.pyomo.compiler import Compiled, compile_model, has_entries
+from lpmdp.lp.pyomo.forms import Form, Written
+from lpmdp.lp.pyomo.primal_edits import primal_problem
 from lpmdp.lp.vertices import typical_units
 from lpmdp.numerics.graph import entry_rows
-from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Program, Vertex
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
 # A row of constants alone holds if it does to this share of them.
 _CONSTANT_ROW = 1e-12
-
-
-@dataclass(frozen=True)
-class RowPlaces:
-    """Where the compiled rows came from."""
-
-    # For each of the model's own rows, its place among the compiled ones; -1 if it is gone.
-    own: Array
-    added: Array
-
-    @classmethod
-    def of(cls, written: Written, compiled: Compiled) -> "RowPlaces":
-        place = {id(row): k for k, row in enumerate(compiled.rows)}
-        own = np.array([place.pop(id(row), -1) for row in written.rows])
-        return cls(own, np.array(list(place.values()), dtype=int))
 
 
 class Edited:
@@ -54,24 +39,19 @@ class Edited:
         progress.report("compiling the Pyomo model")
         self.original, self.form, self.written = original, form, written
         self.compiled = _with_constant_rows_rounded(compile_model(written))
-        self.places = RowPlaces.of(written, self.compiled)
         if form == "primal":
-            self.problem = primal_problem(original, self.compiled, self.places)
+            self.problem = primal_problem(original, self.compiled)
         else:
             self.problem = dual_problem(self, switches_ban)
 
     @cached_property
     def program(self) -> Program:
         """The compiled program, with its flows marked and its names."""
-        program, rows, variables = (
-            self.compiled.program,
-            self.compiled.rows,
-            self.compiled.variables,
-        )
-        own_rows = np.isin(np.arange(len(rows)), self.places.own)
+        rows, variables = self.compiled.rows, self.compiled.variables
+        own_rows = np.isin(np.arange(len(rows)), self.compiled.own)
         own_columns = np.arange(len(variables)) < self.original.balance.matrix.shape[1]
         return replace(
-            program,
+            self.compiled.program,
             flow_rows=own_rows if self.form == "dual" else None,
             flow_columns=own_columns if self.form == "primal" else None,
             row_name=lambda k: rows[k].name,
@@ -82,7 +62,10 @@ class Edited:
     def units(self) -> Units:
         if self.form == "dual" and self.problem is not None:
             return scale(self.problem, None)
-        own_rows, own_columns = self.places.own[self.places.own >= 0], len(self.written.variables)
+        own_rows, own_columns = (
+            self.compiled.own[self.compiled.own >= 0],
+            len(self.written.variables),
+        )
         typical = typical_units(self.compiled.program, own_rows, slice(own_columns))
         return Units(typical.cost / 16, typical.value / 16)
 
@@ -101,7 +84,7 @@ class Edited:
 
     @cached_property
     def added_rows(self) -> SideRows:
-        program, added = self.compiled.program, self.places.added
+        program, added = self.compiled.program, self.compiled.added
         side = self.written.model.component("side")
 
         def name(row: Any) -> str:
@@ -117,7 +100,7 @@ class Edited:
 
     def in_model_order(self, vertex: Vertex) -> Vertex:
         """A vertex of the problem as one of the compiled program."""
-        (own, added), sign = (self.places.own, self.places.added), self.original.sign
+        (own, added), sign = (self.compiled.own, self.compiled.added), self.original.sign
         duals = np.zeros(len(self.compiled.rows))
         if self.form == "primal":
             duals[own[own >= 0]] = -sign * vertex.values[own >= 0]
@@ -127,7 +110,7 @@ class Edited:
 
     def in_problem_order(self, vertex: Vertex) -> Vertex:
         assert self.problem is not None
-        (own, added), sign = (self.places.own, self.places.added), self.original.sign
+        (own, added), sign = (self.compiled.own, self.compiled.added), self.original.sign
         if self.form == "primal":
             return Vertex(
                 np.where(own >= 0, -sign * vertex.row_duals[own], 0), sign * vertex.values
@@ -154,28 +137,24 @@ def _with_constant_rows_rounded(compiled: Compiled) -> Compiled:
 
 def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
     """The edited dual form, unless its flow equations or the signs of its variables changed."""
-    original, compiled, places = edited.original, edited.compiled, edited.places
+    original, compiled = edited.original, edited.compiled
     program, balance, mdp = compiled.program, original.balance, original.mdp
     count = balance.n_variables
-    if (places.own < 0).any() or (program.column_lower[:count] < 0).any():
+    if (compiled.own < 0).any() or (program.column_lower[:count] < 0).any():
         return None
-    assert program.integer is not None
-    right = program.row_lower[places.own]
+    right = program.row_lower[compiled.own]
     weights = right[balance.weighted] if balance.equations[-1].is_indexed else mdp.initial
     if not (
-        _same(program.matrix.tocsr()[places.own], balance.matrix.T)
-        and np.array_equal(right, program.row_upper[places.own])
+        has_entries(program.matrix.tocsr()[compiled.own], balance.matrix.T)
+        and np.array_equal(right, program.row_upper[compiled.own])
         and np.array_equal(right, balance.right_side(weights))
         and weights.min() >= 0
         and abs(weights.sum() - 1) <= 1e-12
-        and not program.integer[:count].any()
+        and not (np.flatnonzero(program.integer) < count).any()
     ):
         return None
-    rows, lower, upper = (
-        edited.added_rows,
-        program.column_lower[:count],
-        program.column_upper[:count],
-    )
+    rows = edited.added_rows
+    lower, upper = program.column_lower[:count], program.column_upper[:count]
     is_zero = (lower == 0) & (upper == 0)
     if switches_ban:
         is_zero |= _held_at_zero(rows, count)
@@ -218,102 +197,3 @@ def _held_at_zero(rows: SideRows, count: int) -> Array:
     has_way_out = np.bincount(row, ~pushes | (column >= count), len(rows)) > 0
     is_mixed = np.abs(np.bincount(row, np.sign(entries), len(rows))) < np.diff(rows.matrix.indptr)
     return np.isin(np.arange(count), column[~(has_way_out | is_mixed)[row]])
-
-
-def keeps_its_shape(original: Problem, banned: Array) -> bool:
-    """Whether the LP without these pairs is that of the MDP without them.
-
-    The LP with one gain may settle in any class, even if only a banned pair leads there.
-    """
-    balance = original.balance
-    return balance.is_extended or not banned.any() or balance.has_one_class(~banned)
-
-
-def bellman_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> Problem | None:
-    """The MDP of the primal form's active Bellman rows, unless one was altered."""
-    program, mdp = compiled.program, original.mdp
-    active = places.own >= 0
-    kept = places.own[active]
-    by_block = active.reshape(-1, mdp.n_pairs)
-    limit, other = (program.row_upper, program.row_lower)[:: int(original.sign)]
-    if not (
-        (by_block == by_block[0]).all()
-        and mdp.sum_by_state(by_block[0]).all()
-        and _same(program.matrix.tocsr()[kept], primal_matrix(original)[active])
-        and np.array_equal(limit[kept], original.sign * original.costs[active])
-        and np.isinf(other[kept]).all()
-        and keeps_its_shape(original, ~by_block[0])
-    ):
-        return None
-    return replace(original, banned=None if active.all() else ~by_block[0])
-
-
-def with_multiples_undone(original: Problem, compiled: Compiled, places: RowPlaces) -> Compiled:
-    """The primal form, with each Bellman row that was multiplied through as it was written."""
-    program, active = compiled.program, places.own >= 0
-    rows, written = program.matrix.tocsr(), primal_matrix(original).sorted_indices()
-    lower, upper = program.row_lower.copy(), program.row_upper.copy()
-    for row, place in zip(np.flatnonzero(active), places.own[active], strict=True):
-        now, then = slice(*rows.indptr[place : place + 2]), slice(*written.indptr[row : row + 2])
-        if now.start == now.stop or not np.array_equal(rows.indices[now], written.indices[then]):
-            continue
-        if (factor := rows.data[now.start] / written.data[then.start]) == 1:
-            continue
-        sides = np.sort(np.array([lower[place], upper[place]]) / factor)
-        limits = np.sort(original.sign * np.array([-np.inf, original.costs[row]]))
-        found, expected = np.append(rows.data[now] / factor, sides), written.data[then]
-        if np.allclose(found, np.append(expected, limits), rtol=4 * EPSILON, atol=0):
-            rows.data[now], (lower[place], upper[place]) = expected, limits
-    return replace(
-        compiled, program=replace(program, matrix=rows.tocsc(), row_lower=lower, row_upper=upper)
-    )
-
-
-def has_own_objective(original: Problem, compiled: Compiled, values: Array | None = None) -> bool:
-    """Whether the primal form's objective is as written, apart from the constraints' bounds.
-
-    Given `values`, it may have further terms that come to nothing there.
-    """
-    count = original.balance.matrix.shape[1]
-    cost = compiled.sign * compiled.program.cost
-    further = cost if values is None else cost * values
-    return (
-        compiled.sign == -original.sign
-        and compiled.offset == 0
-        and np.array_equal(cost[:count], original.balance.right_side(original.weights))
-        and not further[count + len(original.rows) :].any()
-    )
-
-
-def primal_problem(original: Problem, compiled: Compiled, places: RowPlaces) -> Problem | None:
-    """The primal form, if its only edits are deactivated Bellman rows and new bounds."""
-    program, rows = compiled.program, original.rows
-    count = original.balance.matrix.shape[1]
-    in_force = np.array([name not in compiled.lifted for name in rows.names], dtype=bool)
-    has_lower, has_upper = np.isfinite(rows.lower) & in_force, np.isfinite(rows.upper) & in_force
-    may_rise, may_fall = (has_lower, has_upper)[:: int(original.sign)]
-    free = np.full(count, np.inf)
-    problem = bellman_problem(original, compiled, places)
-    if not (
-        problem is not None
-        and not places.added.size
-        and has_own_objective(original, compiled)
-        and np.array_equal(program.column_lower, -np.append(free, np.where(may_fall, np.inf, 0)))
-        and np.array_equal(program.column_upper, np.append(free, np.where(may_rise, np.inf, 0)))
-        and not np.any(program.integer)
-    ):
-        return None
-    bounds = compiled.sign * program.cost[count:]
-    lower, upper = np.where(has_lower, bounds, -np.inf), np.where(has_upper, bounds, np.inf)
-    bounds[~in_force] = np.where(np.isfinite(rows.upper), np.inf, -np.inf)[~in_force]
-    constraints = tuple(
-        replace(constraint, bound=bound)
-        for constraint, bound in zip(original.constraints, bounds.tolist(), strict=True)
-    )
-    return replace(problem, rows=replace(rows, lower=lower, upper=upper), constraints=constraints)
-
-
-def _same(rows: sparse.csr_array, expected: sparse.csr_array | sparse.csc_array) -> bool:
-    """Whether `rows` is `expected`, with nothing in any further column."""
-    width = expected.shape[1]
-    return not (rows[:, width:].count_nonzero() or (rows[:, :width] - expected).count_nonzero())

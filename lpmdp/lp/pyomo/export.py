@@ -80,15 +80,14 @@ def _listing(compiled: Compiled) -> _Listing:
                 rows.append(half)
                 places.append(place)
     matrix = program.matrix.tocsr()[np.array(places, dtype=int)]
-    assert program.integer is not None
     # GLPK refuses an integer variable whose bound is a fraction.
     lowers, uppers = program.column_lower, program.column_upper
     lowers = np.where(program.integer, np.ceil(lowers - 1e-12 * np.abs(lowers)), lowers)
     uppers = np.where(program.integer, np.floor(uppers + 1e-12 * np.abs(uppers)), uppers)
     mentioned = (program.cost != 0) | (np.bincount(matrix.indices, minlength=len(lowers)) == 0)
     costs = [c if m else None for c, m in zip(program.cost.tolist(), mentioned, strict=True)]
-    names = map(name_of, compiled.variables)
-    columns = list(map(_Column, names, costs, lowers.tolist(), uppers.tolist(), program.integer))
+    names, whole = map(name_of, compiled.variables), np.resize(program.integer, len(lowers))
+    columns = list(map(_Column, names, costs, lowers.tolist(), uppers.tolist(), whole.tolist()))
     # An LP file also needs a row, and a term in its objective.
     if compiled.offset or not rows or not mentioned.any():
         name = name_of.unused("ONE_VAR_CONSTANT")

@@ -8,8 +8,8 @@ from scipy import sparse
 from lpmdp.dp.policy_iteration import with_ties_to_first
 from lpmdp.dp.solutions import unconstrained_solution
 from lpmdp.lp.basis import policy_basis
-from lpmdp.lp.pyomo import edits
 from lpmdp.lp.pyomo.edits import Edited
+from lpmdp.lp.pyomo.primal_edits import bellman_problem, has_own_objective, with_multiples_undone
 from lpmdp.lp.reading import row_results
 from lpmdp.lp.vertices import Solved
 from lpmdp.mdp.model import handle
@@ -34,25 +34,23 @@ OUT_OF_REACH = f"{SPLIT} No policy was found that attains its objective."
 
 def first_basis(edited: Edited) -> Basis:
     """The unedited model's optimal basis, on whatever is left of that model."""
-    original, places = edited.original, edited.places
+    original, compiled = edited.original, edited.compiled
     own = policy_basis(original, original.optimize(original.pair_costs()).pairs)
     # A variable is basic in one form where its row is tight in the other.
     own_columns, own_rows = own if edited.form == "dual" else (~own.rows, ~own.columns)
-    columns = np.zeros(len(edited.compiled.variables), dtype=bool)
+    columns = np.zeros(len(compiled.variables), dtype=bool)
     columns[: len(own_columns)] = own_columns
-    rows = np.ones(len(edited.compiled.rows), dtype=bool)
-    active = places.own >= 0
-    rows[places.own[active]] = own_rows[: len(active)][active]
+    rows = np.ones(len(compiled.rows), dtype=bool)
+    active = compiled.own >= 0
+    rows[compiled.own[active]] = own_rows[: len(active)][active]
     return Basis(columns, rows)
 
 
 def read_result(edited: Edited, solved: Solved) -> Solution:
     compiled, (values, duals, pivots), found = edited.compiled, solved.vertex, solved.certificate
     found.require()
-    rows, absent = (
-        edited.added_rows,
-        Absent(OUT_OF_REACH if edited.problem else NO_POLICY[edited.form]),
-    )
+    rows = edited.added_rows
+    absent = Absent(OUT_OF_REACH if edited.problem else NO_POLICY[edited.form])
     solution = Solution(
         mdp=handle(edited.original.mdp, edited.original.hints),
         method="pyomo",
@@ -64,22 +62,21 @@ def read_result(edited: Edited, solved: Solved) -> Solution:
     )
     if edited.form == "primal" and (intact := _if_still_optimal(edited, solved)):
         own = intact.objective
-        if not edits.has_own_objective(edited.original, compiled, values):
+        if not has_own_objective(edited.original, compiled, values):
             intact = replace(intact, objective=solution.objective, error_bound=solution.error_bound)
         # None of the rows is on the occupation measure.
         beyond = np.append(intact.objective - own, rows.matrix @ values + rows.constants)
         nothing = sparse.csr_array((len(rows), intact.mdp.n_pairs))
         solution = with_parts(intact, edits=Edits(None, nothing, beyond))
-    prices = compiled.sign * duals[edited.places.added]
+    prices = compiled.sign * duals[compiled.added]
     return with_parts(replace(solution, pivots=pivots), rows=row_results(rows, values, prices))
 
 
 def _if_still_optimal(edited: Edited, solved: Solved) -> Solution | None:
     """The MDP's own solution, where the edits have left J at the optimal values."""
-    original, compiled, places = edited.original, edited.compiled, edited.places
-    problem = edits.bellman_problem(original, compiled, places) or edits.bellman_problem(
-        original, edits.with_multiples_undone(original, compiled, places), places
-    )
+    original, compiled = edited.original, edited.compiled
+    problem = bellman_problem(original, compiled)
+    problem = problem or bellman_problem(original, with_multiples_undone(original, compiled))
     if problem is None or len(problem.rows):
         return None
     mdp, costs = problem.mdp, problem.pair_costs()

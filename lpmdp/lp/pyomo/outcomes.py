@@ -11,7 +11,7 @@ from lpmdp.lp import integers
 from lpmdp.lp.driver import explained, solve_problem
 from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.pyomo import general
-from lpmdp.lp.pyomo.edits import Edited, keeps_its_shape
+from lpmdp.lp.pyomo.edits import Edited
 from lpmdp.lp.reading import read_policy
 from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 from lpmdp.numerics.program import Basis, Vertex
@@ -40,10 +40,9 @@ def solve_linear(
     edited: Edited, warm_start: bool = True, last: Basis | None = None, *, ranges: bool = True
 ) -> Outcome:
     if (problem := edited.problem) is not None:
-        is_split = problem.banned is not None and not keeps_its_shape(problem, problem.banned)
-        with suppress(*(SolverError, InfeasibleError) * is_split):
+        with suppress(*(SolverError, InfeasibleError) * problem.is_split):
             solution, solved = solve_problem(problem, "pyomo", warm_start, last, ranges=ranges)
-            if is_split and not solved.certificate.passes:
+            if not solved.certificate.passes and problem.is_split:
                 warn(f"{general.SPLIT} The result is the best policy from the start instead.")
             return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
         last = None
@@ -70,7 +69,6 @@ def read(edited: Edited, values: Array, duals: Array | None, gap: float) -> Solu
     _require_nearly_feasible(edited, values)
     if not program.has_integers:
         return _read_linear(edited, values, duals).solution
-    assert program.integer is not None
     for column in np.flatnonzero(program.integer & (np.abs(values - values.round()) > 10 * ROUGH)):
         raise _stale(f"{program.column_name(int(column))} is {values[column]:g}, not an integer")
     best = _search(edited, gap, values)
@@ -147,7 +145,7 @@ def _search(edited: Edited, gap: float, known: Array | None) -> integers.Best:
             # HiGHS says no more than "infeasible or unbounded", and the relaxation shows which.
             with suppress(progress.OutOfTime):
                 try:
-                    solve_program(replace(program, integer=None), edited.units)
+                    solve_program(replace(program, integer=np.False_), edited.units)
                 except NotOptimal as relaxed:
                     stop = relaxed
         raise explained(program, stop) from None
@@ -156,7 +154,6 @@ def _search(edited: Edited, gap: float, known: Array | None) -> integers.Best:
 @contextmanager
 def _with_integers_at(edited: Edited, values: Array) -> Iterator[Edited]:
     """The LP that is left, compiled anew: Pyomo then cancels M (1 - y) without rounding."""
-    assert edited.program.integer is not None
     whole = [(edited.compiled.variables[k], k) for k in np.flatnonzero(edited.program.integer)]
     try:
         for variable, column in whole:
