@@ -11,6 +11,7 @@ from lpmdp.errors import ModelError, unknown
 from lpmdp.mdp.model import opened
 from lpmdp.results.evaluation import Evaluation, parts_of
 from lpmdp.results.solution import Solution
+from lpmdp.support.checks import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Users' text, kept from being read as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -176,7 +177,7 @@ def path(simulation: Simulation, *, steps: int = 250, ax: Axes | None = None) ->
 
 
 def _grid(
-    pairs: pd.DataFrame, amounts: Any, x: str | None, y: str | None, how: str
+    pairs: pd.DataFrame, amounts: Array, x: str | None, y: str | None, how: str
 ) -> pd.DataFrame:
     for name in (x, y):
         if name is not None and name not in pairs:

@@ -91,7 +91,7 @@ class Simulation:
 
 
 def simulate(
-    model: Any,
+    model: object,
     policy: object = None,
     *,
     seed: int = 0,

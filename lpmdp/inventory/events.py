@@ -27,7 +27,7 @@ class EventSystem:
 
     measures = ("orders", "stock", "stockout", "setups")
 
-    def __init__(self, chain: Parameters, policy: Any, initial: Any) -> None:
+    def __init__(self, chain: Parameters, policy: object, initial: object) -> None:
         self.chain, self.initial = chain, initial_states(chain, initial)
         self.discount_rate = chain.discount_rate
         self.time_unit = 1 / (chain.arrival_rate + chain.production_rate)
@@ -94,7 +94,7 @@ def _advance(phase: Array, ticking: Array, phases: int) -> Array:
     return done
 
 
-def _chance_of_replenishing(chain: Parameters, policy: Any) -> Callable[[Array], Array]:
+def _chance_of_replenishing(chain: Parameters, policy: object) -> Callable[[Array], Array]:
     """A policy as a function from states, one in each column, to probabilities."""
     names = state_names(chain)
     if isinstance(policy, Evaluation):
@@ -114,7 +114,7 @@ def _chance_of_replenishing(chain: Parameters, policy: Any) -> Callable[[Array],
     return lambda states: np.array(list(map(ask, *states.tolist())))
 
 
-def _as_chance(choice: Any) -> float:
+def _as_chance(choice: object) -> float:
     mix = choice if isinstance(choice, Mapping) else {choice: 1.0}
     for action in mix.keys() - {"wait", "replenish"}:
         raise unknown("action", action, ("wait", "replenish"))

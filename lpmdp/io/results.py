@@ -20,10 +20,10 @@ from lpmdp.support.spreadsheets import write_csv, write_excel
 JSON_POLICY_UP_TO = 10_000
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """Strict JSON: a number that is not finite becomes null."""
 
-    def clean(each: Any) -> Any:
+    def clean(each: object) -> Any:
         if isinstance(each, Mapping):
             return {str(key): clean(inner) for key, inner in each.items()}
         if isinstance(each, list | tuple):

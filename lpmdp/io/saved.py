@@ -203,7 +203,7 @@ def _model(model: dict[str, Any], arrays: dict[str, Array]) -> tuple[Arrays, Hin
     return mdp, Hints(order)
 
 
-def _encoded(value: Any) -> Any:
+def _encoded(value: object) -> Any:
     """Strict JSON, in which tuples and numbers that are not finite are tagged."""
     value = value.tolist() if isinstance(value, np.ndarray) else plain(value)
     if isinstance(value, tuple):

@@ -145,7 +145,7 @@ class Arrays:
     def sum_by_state(self, by_pair: Array) -> Array:
         return np.bincount(self.pair_state, by_pair, self.n_states)
 
-    def by_state(self, values: Any, name: str) -> pd.Series:
+    def by_state(self, values: Array | pd.Index | pd.Categorical | None, name: str) -> pd.Series:
         return pd.Series(values, index=self.states, name=name, copy=True)
 
     def by_state_and_action(self, by_pair: Array, missing: float) -> pd.DataFrame:

@@ -34,7 +34,7 @@ def variables(states: pd.Index) -> list[str]:
     return list(map(str, states.names))
 
 
-def describe_state(names: Sequence[Hashable], label: Any) -> str:
+def describe_state(names: Sequence[Hashable], label: object) -> str:
     label = plain(label)
     if list(names) == [PLAIN_STATE]:
         return f"state {label!r}"
@@ -84,7 +84,7 @@ def position(states: pd.Index, label: object) -> int:
     return found
 
 
-def _find(states: pd.Index, label: Any) -> int | None:
+def _find(states: pd.Index, label: object) -> int | None:
     try:
         found = states.get_loc(label)
     except (KeyError, TypeError, IndexError, pd.errors.InvalidIndexError):

@@ -1,10 +1,11 @@
 """`from_arrays`: an MDP from arrays in the layout of another package."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lpmdp.errors import ModelError
@@ -12,20 +13,21 @@ from lpmdp.mdp.model import MDP
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
+Table = ArrayLike | sparse.sparray | sparse.spmatrix | Sequence[sparse.sparray | sparse.spmatrix]
 Layout = Literal["mdptoolbox", "quantecon", "quantecon-pairs"]
 
 
 def from_arrays(
-    transitions: Any,
+    transitions: Table,
     *,
     layout: Layout,
-    rewards: Any = None,
-    costs: Any = None,
+    rewards: Table | None = None,
+    costs: Table | None = None,
     discount: float | None = None,
     criterion: str = "discounted",
     states: Any = None,
     actions: Any = None,
-    measures: Mapping[str, Any] | None = None,
+    measures: Mapping[str, Table] | None = None,
     initial: object = None,
 ) -> MDP:
     """An MDP from arrays, dense or sparse. Sparse input is never made dense.

@@ -22,7 +22,7 @@ Amount = Callable[..., float]
 def from_events(
     *,
     variables: Mapping[str, Any],
-    initial: Any,
+    initial: object,
     actions: Callable[[Any], Iterable[Hashable]] | Iterable[Hashable],
     events: Callable[..., Iterable[tuple[Any, ...]]],
     time: Literal["discrete", "continuous"],
@@ -256,7 +256,7 @@ def _finite(value: Any, name: str | None) -> float:
     raise _Fault(f"the {name or 'cost'} is {value!r}, not a finite number.")
 
 
-def _action_list(offered: Any, where: Any, space: Space | None = None) -> list[Hashable]:
+def _action_list(offered: object, where: object, space: Space | None = None) -> list[Hashable]:
     actions = [] if isinstance(offered, str) or not isinstance(offered, Iterable) else list(offered)
     if not actions:
         place = space.describe(where) if space else where

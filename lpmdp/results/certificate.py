@@ -10,9 +10,9 @@ and that verdict is joined with this one on the rest of the program.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from lpmdp.errors import SolverError, warn
 from lpmdp.numerics.precision import EPSILON, RAREST, UNDERFLOW, negligible_visits
@@ -160,7 +160,9 @@ def floors(program: Program, point: Vertex) -> tuple[Array, Array]:
     return rows, columns
 
 
-def _floors(objective: Array, rows: Any, limits: Array, visits: Array) -> tuple[float, Array]:
+def _floors(
+    objective: Array, rows: sparse.csc_array | sparse.csr_array, limits: Array, visits: Array
+) -> tuple[float, Array]:
     largest = rows.max(axis=1).toarray().ravel() if len(limits) else limits
     terms = np.maximum(rows @ visits, limits) * (largest > 0)
     flow = negligible_visits(

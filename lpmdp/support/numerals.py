@@ -22,7 +22,7 @@ _PATTERNS = {
 }
 
 
-def parse(cell: Any, mark: str) -> float | None:
+def parse(cell: object, mark: str) -> float | None:
     """The number in a cell, which may be a percentage or a fraction such as 1/3."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, Real | np.bool_) else None

@@ -39,7 +39,7 @@ class Sheet:
         return f"{self.source} {self.cells.index[position]}"
 
 
-def normalised(header: Any) -> str:
+def normalised(header: object) -> str:
     """`Next State`, `next-state` and `next_state` are one name."""
     return re.sub(r"[\s_-]+", "_", str("" if header is None else header).strip().lower())
 
@@ -152,7 +152,7 @@ def _under_header(
     ]
 
 
-def _clean(cell: Any, *, guarded: bool) -> Any:
+def _clean(cell: object, *, guarded: bool) -> Any:
     if not isinstance(cell, str):
         return cell
     text = unicodedata.normalize("NFC", cell).strip()

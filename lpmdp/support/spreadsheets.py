@@ -56,7 +56,7 @@ def write_excel(tables: Mapping[str, pd.DataFrame], path: PathLike) -> None:
         book.save(scratch)
 
 
-def _excel_cell(sheet: Any, value: Any) -> Any:
+def _excel_cell(sheet: Any, value: object) -> Any:
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     if not (isinstance(value, str) or (isinstance(value, float) and math.isinf(value))):
@@ -75,7 +75,7 @@ def _rows(table: pd.DataFrame) -> Iterator[list[Any]]:
         yield [_cell(plain(value)) for value in row]
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> Any:
     if value is None or value is pd.NA or value != value:
         return None
     return value if isinstance(value, int | float | str) else str(value)

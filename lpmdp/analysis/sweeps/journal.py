@@ -25,7 +25,7 @@ FORMAT_VERSION = 1
 class Journal:
     """Saves each result at once, and keeps the table at `out` nearly up to date."""
 
-    def __init__(self, out: PathLike, sweep: Any, table: Callable[[], pd.DataFrame]) -> None:
+    def __init__(self, out: PathLike, sweep: object, table: Callable[[], pd.DataFrame]) -> None:
         self.out, self.path, self.table = Path(out), Path(f"{out}.journal"), table
         if self.out.suffix.lower() not in (".csv", ".xlsx"):
             raise ModelError(f"Cannot write a sweep to {out}: the name must end in .csv or .xlsx.")

@@ -170,7 +170,7 @@ def parameter_names(model: object) -> list[str] | None:
     return [each.name for each in parameters]
 
 
-def _listed(scenarios: Any, known: list[str] | None) -> list[Scenario]:
+def _listed(scenarios: object, known: list[str] | None) -> list[Scenario]:
     rows: list[Any]
     if isinstance(scenarios, str | os.PathLike):
         rows = read_scenarios(scenarios, known)
@@ -218,7 +218,7 @@ def read_scenarios(
     sheet = read_sheet(path, is_header, f"parameter names ({', '.join(known or ['any'])})")
     mark = numerals.decimal_mark(sheet, sheet.cells.columns, decimal)
 
-    def value(cell: Any) -> Any:
+    def value(cell: object) -> Any:
         number = numerals.parse(cell, mark)
         if number is None or re.fullmatch(r"0\d+", str(cell)):
             return cell

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -72,7 +71,7 @@ class Request:
         return mdp, conditions
 
 
-def initial_states(chain: Parameters, initial: Any) -> dict[tuple[int, ...], float]:
+def initial_states(chain: Parameters, initial: object) -> dict[tuple[int, ...], float]:
     """`initial=` as probabilities by label. Variables that are left out are at their start."""
     names = state_names(chain)
     if initial is None or (

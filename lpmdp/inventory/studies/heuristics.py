@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lpmdp.errors import ModelError
@@ -48,7 +49,7 @@ class SimplePolicy:
         """The excess over the optimum, as a fraction of it."""
         return max(self.objective - self.optimum, 0.0) / (self.optimum or 1.0)
 
-    def reorder_point(self, x: Any) -> Any:
+    def reorder_point(self, x: ArrayLike) -> Any:
         level = self.limit - (self.limit - self.start) * np.exp(-np.asarray(x) / self.scale)
         return np.maximum(np.floor(level + 0.5), -1).astype(int)
 

@@ -49,7 +49,7 @@ class Interval:
     def __sub__(self, other: "Interval") -> "Interval":
         return Interval(self.low - other.high, self.high - other.low, self.noise + other.noise)
 
-    def __add__(self, amount: Any) -> "Interval":
+    def __add__(self, amount: Array | float) -> "Interval":
         return Interval(self.low + amount, self.high + amount, self.noise)
 
     def __neg__(self) -> "Interval":
