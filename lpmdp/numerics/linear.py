@@ -82,7 +82,7 @@ class LinearSystem:
     def solve(self, right: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
         """x, to the rounding error of each equation, or else to a residual of about `slack`."""
         found = self._values(right, guess, slack)
-        if slack or not (self._is_long or (self._iterates and _is_uneven(found))):
+        if slack or not (self._is_long or (self._iterates and self._is_uneven(found))):
             return found
         # Sweeps by component keep the zeros that iteration on the whole chain blurs.
         if self.mixes and not (np.abs(found) > LOCAL * np.abs(found).max()).all():
@@ -148,6 +148,13 @@ class LinearSystem:
             # The residuals that are small enough already would drown the others.
             found = found + correct(residual * missed, slack=allowed[missed].min() / 16)
         return found
+
+    def _is_uneven(self, values: Array) -> bool:
+        low, high = values.min(), values.max()
+        if low == 0 and not self.mixes:
+            # Sweeps leave an exact zero where nothing is ever paid.
+            low = values.min(where=values > 0, initial=high)
+        return bool(max(high, -low) > EVEN * max(low, -high, 0.0))
 
     @property
     def _iterates(self) -> bool:
@@ -236,11 +243,6 @@ class LinearSystem:
             except TooDense:
                 self.sweeps = True
         return self.sweeps
-
-
-def _is_uneven(values: Array) -> bool:
-    low, high = values.min(), values.max()
-    return bool(max(high, -low) > EVEN * max(low, -high, 0.0))
 
 
 class _OrderedChain:

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from oracles import BASELINE
 
 import lpmdp
 from lpmdp import average, total
@@ -47,16 +48,7 @@ def machine_optimum(most_fixes=np.inf):
 
 
 def baseline_box():
-    return lpmdp.SupplyChain(
-        arrival_rate=0.6,
-        production_rate=1,
-        waiting_cost=3,
-        holding_cost=1,
-        setup_cost=100,
-        order_quantity=20,
-        shipment_after=3,
-        discount_rate=0.01,
-    ).to_mdp(max_orders=8, max_stock=25)
+    return lpmdp.SupplyChain(**BASELINE).to_mdp(max_orders=8, max_stock=25)
 
 
 def restated(lp):

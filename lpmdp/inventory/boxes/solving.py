@@ -8,7 +8,7 @@ import pandas as pd
 from lpmdp.errors import Error, warn
 from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import Request
-from lpmdp.inventory.boxes.trial import Trial, reorder_points
+from lpmdp.inventory.boxes.trial import Trial
 from lpmdp.inventory.dynamics import Box
 from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.mdp.arrays import Hints
@@ -33,7 +33,7 @@ def solve_chain(
     if method != solution.method or not warm_start:
         started = replace(hints, start=trial.parts.stationary.policy.pairs)
         solution = run_method(trial.mdp, started, request.constraints, method, warm_start)[0]
-    reported = np.flatnonzero(reorder_points(solution).index.isin(confirmed.index))
+    reported = np.flatnonzero(trial.all_points.index.isin(confirmed.index))
     floor, (lower, upper) = None, trial.bounds
     if request.is_provable and trial.lower is not None:
         floor = np.minimum(trial.lower.values, parts_of(solution).stationary.worth.values)

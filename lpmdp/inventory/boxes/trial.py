@@ -80,9 +80,13 @@ class Trial:
         return self.proved_actions & (upper - self.lower.values <= self.request.tolerance * upper)
 
     @cached_property
+    def all_points(self) -> pd.Series:
+        return reorder_points(self.solution)
+
+    @cached_property
     def reorder_points(self) -> pd.Series:
         """r(x) in this box, over the range that was asked for."""
-        points = reorder_points(self.solution)
+        points = self.all_points
         asked = points.index.get_level_values("x") <= self.request.last_x
         return points[asked & (not always_replenishes(self.request.chain))]
 

@@ -64,7 +64,7 @@ def best_fixed(chain: Parameters) -> SimplePolicy:
 
 def best_rising(chain: Parameters) -> SimplePolicy:
     optimal = _optimal(chain)
-    points = reorder_points(optimal.solution)
+    points = optimal.all_points
     # Without discounting r(x) has no limit; the largest in the box stands in for it.
     limit = limiting_reorder_point(chain) if chain.discount_rate else int(points.max())
     first = int(np.max(points.loc[0]))
@@ -130,7 +130,7 @@ def _optimal(chain: Parameters) -> Trial:
 def _best_fixed_in_box(optimal: Trial) -> SimplePolicy:
     """Every r up to two past the optimal policy's largest, and on while the last is best."""
     quantity = optimal.request.chain.order_quantity
-    last = int(reorder_points(optimal.solution).max()) + 2
+    last = int(optimal.all_points.max()) + 2
     while True:
         dynamics = _roomy(optimal, last)
         rules = [
