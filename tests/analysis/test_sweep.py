@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from machine import CAP, machine
 from distributed import LocalCluster
 from oracles import QUICK, random_model
 from pytest import approx
@@ -161,3 +162,9 @@ def test_dask_gives_the_same_table_though_a_worker_is_lost(tmp_path, long_table)
         killer.join()
     assert done_at_the_loss[0] < 40
     assert table.equals(long_table)
+
+
+def test_a_generator_of_constraints_binds_every_scenario():
+    options = {"constraints": iter(CAP.values())}
+    table = lpmdp.sweep(machine(), {"discount": [0.8, 0.9]}, options=options)
+    assert table["average(fixes)"].tolist() == pytest.approx([0.1, 0.1])

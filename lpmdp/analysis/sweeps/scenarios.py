@@ -5,7 +5,7 @@ import itertools
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, nullcontext
 from dataclasses import dataclass, replace
@@ -76,7 +76,9 @@ def sweep(
     for name in dict.fromkeys(itertools.chain.from_iterable(rows)):
         if known is not None and name not in known:
             raise unknown("parameter", name, known)
-    job = _Job(model, dict(options or {}), len(rows) >= LONG_SWEEP)
+    # Each scenario reads the options again, and would find a generator of constraints empty.
+    options = {k: list(v) if isinstance(v, Iterator) else v for k, v in (options or {}).items()}
+    job = _Job(model, options, len(rows) >= LONG_SWEEP)
     executors.check_choice(processes, executor, scheduler)
     if show_progress is None:
         show_progress = sys.stderr.isatty() or "ipykernel" in sys.modules
