@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from machine import CAP, machine
 from distributed import LocalCluster
+from machine import CAP, machine
 from oracles import QUICK, random_model
 from pytest import approx
 
