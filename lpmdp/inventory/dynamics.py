@@ -196,7 +196,8 @@ class Dynamics:
         for event in self.events:
             edge[event.leaving] = True
         initial = np.zeros(len(self.states.x))
-        initial[0], factor = 1, clock_rate(chain) / self.step_rate
+        initial[0] = 1
+        factor = clock_rate(chain) / self.step_rate
         return Arrays(
             states=self._index(),
             actions=pd.Index(ACTIONS, name="action"),

@@ -39,10 +39,10 @@ def solve_problem(
     *,
     ranges: bool = True,
 ) -> tuple[Solution, Solved]:
-    """The solution, and the LP's own optimum that it was read from. Each passes the certificate."""
-    program, readings = problem.program, list[tuple[Reading, Solved]]()
+    """The certified solution, and the LP's vertex that it was read from, which may fall short."""
+    readings: list[tuple[Reading, Solved]] = []
     try:
-        for solved, units, proposal in _optima(problem, program, warm_start, last):
+        for solved, units, proposal in _optima(problem, warm_start, last):
             ends = None
             if ranges:
                 solved, ends = with_ranges(problem, units, solved, proposal)
@@ -51,15 +51,16 @@ def solve_problem(
                 break
     except NotOptimal as stop:
         if not readings:
-            raise explained(program, stop) from None
+            raise explained(problem.program, stop) from None
     reading, solved = min(readings, key=lambda each: each[0].rank)
     return reading.solution(method), solved
 
 
 def _optima(
-    problem: Problem, program: Program, warm_start: bool, last: Basis | None
+    problem: Problem, warm_start: bool, last: Basis | None
 ) -> Iterator[tuple[Solved, Units, Optimum | None]]:
     """Optima of the LP by one route after another, with what dynamic programming proposed."""
+    program = problem.program
     if not warm_start or last is not None:
         units = scale(problem, None)
         highs = Highs(program, units, last if warm_start else None)

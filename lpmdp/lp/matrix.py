@@ -98,7 +98,7 @@ class Problem:
     def has_own_costs(self) -> bool:
         return np.array_equal(self.costs[: self.mdp.n_pairs], self.mdp.minimised)
 
-    @property
+    @cached_property
     def is_split(self) -> bool:
         """Whether the bans leave several classes, among which this LP chooses from any start."""
         flow, banned = self.balance, self.banned

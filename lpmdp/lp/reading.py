@@ -21,7 +21,7 @@ from lpmdp.mdp.model import handle
 from lpmdp.mdp.policies import Deterministic, in_proportion
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.numerics.program import Vertex
-from lpmdp.results.certificate import Certificate, certify, judged
+from lpmdp.results.certificate import Certificate, certify, judged, reduced_costs
 from lpmdp.results.optimality import certify_occupation, certify_policy
 from lpmdp.results.parts import Drawn, Parts, Row, Stationary
 from lpmdp.results.solution import Solution
@@ -153,7 +153,7 @@ def _constrained(
     mdp, duals, count = problem.mdp, problem.side_duals(vertex), problem.mdp.n_pairs
     point = Vertex(np.append(occupation, vertex.values[count:]), duals, vertex.pivots)
     side = problem.side_program
-    terms = (np.abs(side.cost) + np.abs(duals) @ side.sizes)[:count]
+    terms = reduced_costs(side, duals)[1][:count]
     used = np.flatnonzero(occupation)
     # Zero where the occupation is the policy's, from the initial distribution.
     apart = abs(optimum.costs[used] @ occupation[used] - mdp.initial @ optimum.found.objective)

@@ -81,10 +81,8 @@ class _Simplex:
         self._start(basis, np.zeros(len(program.cost)) if near is None else near)
 
     def _start(self, basis: Basis, near: Array) -> None:
-        self.basic, guess = (
-            np.flatnonzero(np.append(*basis)),
-            np.append(near, self.program.matrix @ near),
-        )
+        self.basic = np.flatnonzero(np.append(*basis))
+        guess = np.append(near, self.program.matrix @ near)
         # Where each variable stands while it is not basic: at the nearer bound, if it has one.
         bound = np.where(guess - self.lower <= self.upper - guess, self.lower, self.upper)
         self.at = np.where(np.isfinite(bound), bound, 0.0)

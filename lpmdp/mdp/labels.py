@@ -64,19 +64,19 @@ def with_action(function: Callable[..., Any]) -> Callable[[Any, Any], Any]:
 
 def position(states: pd.Index, label: object) -> int:
     """Where a state stands, given its label or a mapping of its variables."""
-    names = ", ".join(variables(states))
     if isinstance(label, Mapping):
         for name in label:
             if name not in states.names:
                 raise unknown("state variable", name, states.names)
         if len(label) < states.nlevels:
-            raise ModelError(f"Give every state variable: {names}.")
+            raise ModelError(f"Give every state variable: {', '.join(variables(states))}.")
         label = tuple(label[name] for name in states.names)
         label = label if states.nlevels > 1 else label[0]
     found = _find(states, label)
     if found is None and isinstance(label, tuple) and len(label) == 1 == states.nlevels:
         found = _find(states, label[0])
     if found is None:
+        names = ", ".join(variables(states))
         raise ModelError(
             f"{plain(label)!r} is not a state of this model, whose states "
             f"({names}) run from {plain(states[0])!r} to {plain(states[-1])!r}."

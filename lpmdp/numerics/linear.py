@@ -20,14 +20,14 @@ from scipy import sparse
 from lpmdp.errors import SolverError
 from lpmdp.numerics.compiling import arrays_of, read_only, unsigned, worth_compiling
 from lpmdp.numerics.factors import DenseFactors, Factors, TooDense
-from lpmdp.numerics.precision import UNDERFLOW
+from lpmdp.numerics.precision import EPSILON, UNDERFLOW
 from lpmdp.numerics.residuals import Residuals
 from lpmdp.support.checks import Array
 from lpmdp.support.interrupts import interrupts_held
 
 DENSE_UP_TO = 100
 ALWAYS_FACTORISE_UP_TO = 400
-ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * EPSILON
 # Plain iteration goes on while every four steps shrink its error by this factor.
 FAST_MIXING = 0.3
 SWEEP_BUDGET = 4000

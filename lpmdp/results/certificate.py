@@ -4,7 +4,7 @@ It judges primal feasibility, dual feasibility and complementarity, row by row a
 column, on the model as the user stated it. The strain of a condition is its violation as a share
 of its own terms, so no unit, and no entry elsewhere, can hide it.
 
-Where a result has a policy, its flow equations are judged on the MDP itself (`dp.optimality`),
+Where a result has a policy, its flow equations are judged on the MDP itself (`optimality.py`),
 and that verdict is joined with this one on the rest of the program.
 """
 

@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from altering import arrays_of, with_arrays
+from machine import machine as any_machine
 from oracles import QUICK, constraint, random_model
 from scipy import sparse
 
@@ -20,16 +21,8 @@ from lpmdp.results.solution import with_parts
 
 
 def machine(**criterion):
-    """It is good, worn or broken, and runs or is fixed. Unconstrained, average(fixes) is 0.31."""
-    return lpmdp.MDP.from_pairs(
-        [0, 0, 1, 1, 2, 2],
-        ["run", "fix"] * 3,
-        [0, 5, 2, 6, 9, 7],
-        [[0.5, 0.5, 0], [1, 0, 0], [0, 0.5, 0.5], [1, 0, 0], [0, 0, 1], [1, 0, 0]],
-        measures={"fixes": [0, 1] * 3},
-        initial=0,
-        **(criterion or {"discount": 0.9}),
-    )
+    """It starts good. Unconstrained, average(fixes) is 0.31."""
+    return any_machine(initial=0, **({"discount": None} | criterion if criterion else {}))
 
 
 def optimum(*constraints):

@@ -2,29 +2,12 @@
 
 import pytest
 from oracles import QUICK
+from queues import queue
 
 import lpmdp
 from lpmdp import ModelWarning, SupplyChain
 
 AVERAGE = {"criterion": "average"}
-
-
-def queue(load, start=0):
-    def events(state, action):
-        yield load, {"queue": state.queue + 1}
-        if state.queue:
-            yield 1, {"queue": state.queue - 1}
-
-    return lpmdp.from_events(
-        variables={"queue": (0, 1500)},
-        initial={"queue": start},
-        actions=["serve"],
-        events=events,
-        cost=lambda state: state.queue,
-        time="continuous",
-        boundary="clip",
-        **AVERAGE,
-    )
 
 
 def two_states(costs, leave, come_back, **criterion):

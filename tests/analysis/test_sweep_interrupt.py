@@ -1,16 +1,11 @@
 """Ctrl-C ends a sweep whose scenarios never would, and keeps what has finished."""
 
-import contextlib
 import os
 import signal
-import subprocess
-import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
-
-import lpmdp
+from scripts import posix_only, script
 
 SCRIPT = """
 import multiprocessing, os, signal, sys, threading, time
@@ -47,26 +42,13 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@posix_only
 @pytest.mark.parametrize("where", ["processes", "executor", "scheduler"])
 def test_ctrl_c_ends_a_sweep(where, tmp_path):
-    (tmp_path / "script.py").write_text(SCRIPT)
-    with subprocess.Popen(
-        [sys.executable, "script.py", where],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(Path(lpmdp.__file__).parents[1])},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-    ) as process:
-        try:
-            assert process.stdout.readline() == "stuck\n"
-            os.killpg(process.pid, signal.SIGINT)
-            output, errors = process.communicate(timeout=60)
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
+    with script(tmp_path, SCRIPT, where) as process:
+        assert process.stdout.readline() == "stuck\n"
+        os.killpg(process.pid, signal.SIGINT)
+        output, errors = process.communicate(timeout=60)
     assert output == "workers left: 0\n" and "Traceback" not in errors, errors
     assert pd.read_csv(tmp_path / "out.csv").objective.tolist() == [2]
     assert (tmp_path / "out.csv.journal").read_text().count("\n") == 2

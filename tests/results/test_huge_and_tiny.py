@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from oracles import BASELINE
+from queues import queue
 
 import lpmdp
 from lpmdp import average, total
@@ -56,26 +57,6 @@ def restated(lp):
     row = next(iter(lp.model.balance.values()))
     row.set_value(2 * row.body == 2 * row.upper)
     return lp
-
-
-def queue(length):
-    """An M/M/1 queue at load 0.98, whose mean length is 49."""
-
-    def events(state, action):
-        yield 0.98, {"queue": state.queue + 1}
-        if state.queue:
-            yield 1, {"queue": state.queue - 1}
-
-    return lpmdp.from_events(
-        variables={"queue": (0, length)},
-        initial={"queue": 0},
-        actions=["serve"],
-        events=events,
-        cost=lambda state, action: state.queue,
-        time="continuous",
-        criterion="average",
-        boundary="clip",
-    )
 
 
 def near(value):
@@ -226,7 +207,7 @@ def test_tight_bound_near_discount_one():
 def test_clipping_a_small_box_warns():
     """A box whose edge holds a sixth of the time draws a warning."""
     with pytest.warns(lpmdp.ModelWarning):
-        assert lpmdp.solve(queue(5)).edge_share > 0.1
+        assert lpmdp.solve(queue(0.98, length=5)).edge_share > 0.1
 
 
 @pytest.mark.parametrize("method", ["pyomo", "policy-iteration"])

@@ -36,7 +36,6 @@ _SUMS_THAT_MAY_FAIL = 4
 class Iterated:
     """`objective` is J or the gain, within `error_bound`. `losses` are reduced costs by pair."""
 
-    objective: Array
     error_bound: float
     losses: Array
     policy: Array
@@ -44,6 +43,10 @@ class Iterated:
     # The chain that was summed. Its policy differs from `policy` in ties only.
     chain: Chain
     worth: Worth
+
+    @property
+    def objective(self) -> Array:
+        return self.worth.objective
 
     def values(self, costs: Array) -> tuple[Array, ...]:
         """J; or the bias, the gain and the gain of the absolute cost."""
@@ -147,7 +150,7 @@ def _summed(
             # Another recurrent class has another bias, which may break the tie.
             policy, ties_are_broken = earliest, True
             continue
-        return Iterated(worth.objective, float(bound), losses, policy, step, chain, worth)
+        return Iterated(float(bound), losses, policy, step, chain, worth)
     return None
 
 

@@ -41,10 +41,8 @@ def weights_of(chain: Parameters, expression: Expression) -> dict[str, float]:
 
 def lagrangian_weights(chain: Parameters, solution: Solution) -> dict[str, float]:
     """The price of each measure once the constraints are charged at their shadow prices."""
-    weights = defaultdict(float, prices(chain))
-    for constraint, row in zip(
-        parts_of(solution).constraints, parts_of(solution).rows, strict=True
-    ):
+    weights, parts = defaultdict(float, prices(chain)), parts_of(solution)
+    for constraint, row in zip(parts.constraints, parts.rows, strict=True):
         for name, weight in weights_of(chain, constraint.expression).items():
             weights[name] -= row.shadow_price * weight
     return weights

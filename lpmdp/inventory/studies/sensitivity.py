@@ -26,13 +26,11 @@ _CLOCKS = {
 def derivatives(chain: Parameters, box: Box, solution: Solution) -> pd.Series:
     dynamics, beta = Dynamics(chain, box), chain.discount_rate
     summary = total if beta else average
-    weights = lagrangian_weights(chain, solution)
+    weights, parts = lagrangian_weights(chain, solution), parts_of(solution)
     # A bound on the cost itself makes each cost parameter count that much more.
     charge = 1 - sum(
         row.shadow_price * coefficient * (beta or 1.0 if kind == "average" else 1.0)
-        for constraint, row in zip(
-            parts_of(solution).constraints, parts_of(solution).rows, strict=True
-        )
+        for constraint, row in zip(parts.constraints, parts.rows, strict=True)
         for coefficient, kind, name in constraint.expression.terms
         if name == "cost"
     )
@@ -53,9 +51,7 @@ def derivatives(chain: Parameters, box: Box, solution: Solution) -> pd.Series:
     if beta:
         found["discount_rate"] = -time @ after - edge_cost / beta
         # An average is a total times β.
-        for constraint, row in zip(
-            parts_of(solution).constraints, parts_of(solution).rows, strict=True
-        ):
+        for constraint, row in zip(parts.constraints, parts.rows, strict=True):
             averages = tuple(t for t in constraint.expression.terms if t.kind == "average")
             found["discount_rate"] -= (
                 row.shadow_price * solution.value_of(Expression(averages)) / beta

@@ -44,10 +44,8 @@ def _end(trial: Trial, points: pd.Series, name: str, way: int) -> float:
         level = reorder_point_of(dynamics, points)
         reported = dynamics.deciding[dynamics.states.y[dynamics.deciding] <= level + 1]
         rivals = 2 * dynamics.offsets[reported] + 1 - policy[reported]
-        slope, hints = (
-            way * mdp.unit * mdp.measures[COST_MEASURES[name]],
-            Hints(dynamics.sweep_order),
-        )
+        slope = way * mdp.unit * mdp.measures[COST_MEASURES[name]]
+        hints = Hints(dynamics.sweep_order)
         start = chain_of(Deterministic(mdp, policy), hints)
         end = value + way * _reach(start, rivals, slope, value, way)
         if end in (0, np.inf) or abs(end - value) <= NEARBY * value:

@@ -19,6 +19,7 @@ from lpmdp.lp.pyomo.primal_edits import primal_problem
 from lpmdp.lp.vertices import typical_units
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.program import Program, Vertex
+from lpmdp.results.certificate import reduced_costs
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
@@ -62,11 +63,8 @@ class Edited:
     def units(self) -> Units:
         if self.form == "dual" and self.problem is not None:
             return scale(self.problem, None)
-        own_rows, own_columns = (
-            self.compiled.own[self.compiled.own >= 0],
-            len(self.written.variables),
-        )
-        typical = typical_units(self.compiled.program, own_rows, slice(own_columns))
+        own_rows = self.compiled.own[self.compiled.own >= 0]
+        typical = typical_units(self.compiled.program, own_rows, slice(len(self.written.variables)))
         return Units(typical.cost / 16, typical.value / 16)
 
     @property
@@ -100,7 +98,7 @@ class Edited:
 
     def in_model_order(self, vertex: Vertex) -> Vertex:
         """A vertex of the problem as one of the compiled program."""
-        (own, added), sign = (self.compiled.own, self.compiled.added), self.original.sign
+        own, added, sign = self.compiled.own, self.compiled.added, self.original.sign
         duals = np.zeros(len(self.compiled.rows))
         if self.form == "primal":
             duals[own[own >= 0]] = -sign * vertex.values[own >= 0]
@@ -110,14 +108,14 @@ class Edited:
 
     def in_problem_order(self, vertex: Vertex) -> Vertex:
         assert self.problem is not None
-        (own, added), sign = (self.compiled.own, self.compiled.added), self.original.sign
+        own, added, sign = self.compiled.own, self.compiled.added, self.original.sign
         if self.form == "primal":
             return Vertex(
                 np.where(own >= 0, -sign * vertex.row_duals[own], 0), sign * vertex.values
             )
         # Bounds on z count as side rows, and the duals of those that bind are reduced costs.
         program, bounded = self.compiled.program, self.problem.rows.matrix[len(added) :].indices
-        reduced = (program.cost - vertex.row_duals @ program.matrix)[bounded]
+        reduced = reduced_costs(program, vertex.row_duals)[0][bounded]
         limits = np.where(reduced > 0, program.column_lower[bounded], program.column_upper[bounded])
         reduced *= vertex.values[bounded] == limits
         return Vertex(vertex.values, np.append(vertex.row_duals[np.append(own, added)], reduced))

@@ -77,7 +77,8 @@ class Formulation:
                 'Measures are linear in the occupation measure: use formulate(mdp, form="dual"), '
                 "or pass constraints= to formulate."
             )
-        measure, self._written = as_expression(measure), self._written.found_in(self.model)
+        measure = as_expression(measure)
+        self._written = self._written.found_in(self.model)
         row = self._original.mdp.coefficients(measure)
         return linear(row, self._written.variables) + measure.constant
 

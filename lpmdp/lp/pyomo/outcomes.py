@@ -17,7 +17,7 @@ from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 from lpmdp.numerics.program import Basis, Vertex
 from lpmdp.results import certificate
 from lpmdp.results.evaluation import parts_of
-from lpmdp.results.parts import NO_INTEGER_DUALS, Row
+from lpmdp.results.parts import NO_INTEGER_DUALS
 from lpmdp.results.solution import Solution, with_parts
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
@@ -40,8 +40,12 @@ def solve_linear(
     edited: Edited, warm_start: bool = True, last: Basis | None = None, *, ranges: bool = True
 ) -> Outcome:
     if (problem := edited.problem) is not None:
-        with suppress(*(SolverError, InfeasibleError) * problem.is_split):
+        try:
             solution, solved = solve_problem(problem, "pyomo", warm_start, last, ranges=ranges)
+        except (SolverError, InfeasibleError):
+            if not problem.is_split:
+                raise
+        else:
             if not solved.certificate.passes and problem.is_split:
                 warn(f"{general.SPLIT} The result is the best policy from the start instead.")
             return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
@@ -176,7 +180,10 @@ def _as_integer(outcome: Outcome, edited: Edited, best: integers.Best, gap: floa
             "better than this. Raise time_limit if that ran out. Otherwise the model's numbers "
             "were too far apart: make its big Ms smaller."
         )
-    rows = tuple(Row._make((*row[:5], *3 * [np.nan])) for row in parts_of(solution).rows)
+    rows = tuple(
+        row._replace(shadow_price=np.nan, valid_from=np.nan, valid_to=np.nan)
+        for row in parts_of(solution).rows
+    )
     bound = solution.error_bound + open_gap
     solution = replace(solution, error_bound=bound, bellman_residual=np.nan, duality_gap=open_gap)
     return replace(outcome, solution=with_parts(solution, rows=rows, duals=NO_INTEGER_DUALS))

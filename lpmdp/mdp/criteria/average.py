@@ -74,7 +74,8 @@ class Average(Criterion):
         chain = start if isinstance(start, _Chain) else _Chain(_patient(mdp, costs, hints), hints)
         seen, nudged, laps, steps = set[int](), costs, 0, improvements(mdp)
         while True:
-            _, found = next(steps), chain.values(nudged)
+            next(steps)
+            found = chain.values(nudged)
             if (key := hash(chain.policy.pairs.tobytes())) in seen:
                 seen, laps = set(), laps + 1
                 if laps > 1:

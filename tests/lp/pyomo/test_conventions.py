@@ -1,13 +1,6 @@
 """Suffixes, infinite bounds, time limits, forked children and consoles without Unicode."""
 
-import contextlib
 import itertools
-import os
-import signal
-import subprocess
-import sys
-import textwrap
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from machine import COSTS, MOVES, OPTIMUM, VALUES, machine
 from oracles import METHODS, QUICK
+from scripts import posix_only, script
 
 import lpmdp
 from lpmdp import average
@@ -22,29 +16,7 @@ from lpmdp.lp.highs import Highs
 from lpmdp.support import progress
 
 PAIRS = list(itertools.product(range(3), ["run", "fix"]))
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and POSIX signals")
 both_forms = pytest.mark.parametrize("form", ["primal", "dual"])
-
-
-@contextlib.contextmanager
-def script(folder, source, **environment):
-    """Run Python in a process group of its own, which does not outlive the test."""
-    (folder / "script.py").write_text(textwrap.dedent(source))
-    environment["PYTHONPATH"] = str(Path(lpmdp.__file__).parents[1])
-    with subprocess.Popen(
-        [sys.executable, "script.py"],
-        cwd=folder,
-        env=os.environ | environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        encoding="latin-1",
-        start_new_session=True,
-    ) as process:
-        try:
-            yield process
-        finally:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
 
 
 def test_unbounded_variable_is_named():
@@ -100,7 +72,7 @@ def test_integer_solve_in_a_forked_child(tmp_path):
             assert pool.apply_async(solve).get(timeout=50) == first
     """
     with script(tmp_path, source) as process:
-        output = process.communicate(timeout=60)[0]
+        output = "".join(process.communicate(timeout=60))
     assert process.returncode == 0, output
 
 
@@ -117,7 +89,7 @@ def test_printing_on_a_windows_1252_console(tmp_path):
         print(chain.replace(order_quantity=4, discount_rate=0.5).check())
     """
     with script(tmp_path, source, PYTHONIOENCODING="cp1252") as process:
-        output = process.communicate(timeout=60)[0]
+        output = "".join(process.communicate(timeout=60))
     assert process.returncode == 0, output
 
 
