@@ -110,7 +110,7 @@ class Evaluation:
         return self._shown(self._arrays.actions_of(pairs), "action")
 
     def _long_run(self, name: str) -> Values:
-        if (worth := self._parts.stationary.worth).gain is None:
+        if self.mdp.discount is not None or (worth := self._parts.stationary.worth).gain is None:
             raise ModelError(f"A {self.mdp.criterion} model has no {name}: read values instead.")
         return worth
 

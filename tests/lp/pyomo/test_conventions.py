@@ -28,6 +28,14 @@ def test_unbounded_variable_is_named():
         lp.solve()
 
 
+@pytest.mark.parametrize("name", ["gain", "bias"])
+def test_a_discounted_result_has_no_long_run_even_without_a_policy(name):
+    lp = lpmdp.formulate(machine())
+    lp.model.cap = pyo.Constraint(expr=lp.model.J[0] <= 10)
+    with pytest.raises(lpmdp.ModelError, match=f"discounted model has no {name}"):
+        getattr(lp.solve(), name)
+
+
 def test_rc_suffix_is_filled():
     """A solve replaces what an `rc` suffix held with the reduced costs."""
     lp = lpmdp.formulate(machine(), form="dual")
