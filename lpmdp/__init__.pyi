@@ -26,6 +26,7 @@ from .mdp.constraints import total as total
 from .mdp.model import MDP as MDP
 from .modelling.arrays import from_arrays as from_arrays
 from .modelling.events import from_events as from_events
+from .modelling.gymnasium import from_gymnasium as from_gymnasium
 from .modelling.table import from_table as from_table
 from .results.evaluation import Evaluation as Evaluation
 from .results.solution import Solution as Solution

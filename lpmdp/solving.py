@@ -2,20 +2,25 @@
 
 from typing import Literal, get_args
 
+from lpmdp.dp.endless import with_cycles_restored
+from lpmdp.dp.induction import solve_backwards
 from lpmdp.dp.iterated import value_iteration
 from lpmdp.dp.policy_iteration import optimize, with_ties_to_first
 from lpmdp.dp.solutions import unconstrained_solution, warn_of_edge
 from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values, chain_of
-from lpmdp.mdp.constraints import Constraint, Constraints, listed
+from lpmdp.mdp.constraints import Constraint, Constraints, by_period, listed
 from lpmdp.mdp.model import MDP, opened
+from lpmdp.mdp.outlook import outlook_of
 from lpmdp.mdp.policies import Deterministic
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
 Method = Literal["auto", "pyomo", "highs", "policy-iteration", "value-iteration"]
 PYOMO_UP_TO = 50_000
+# Over all the periods of a finite horizon, whose LP repeats the transitions in each.
+PYOMO_ENTRIES = 500_000
 
 
 def solve(
@@ -35,7 +40,8 @@ def solve(
         initial: a state, or a distribution over states. Default: the model's own.
         method: "pyomo" builds the LP in Pyomo and solves it with HiGHS. "highs" hands HiGHS the
             same LP as a matrix. "policy-iteration" and "value-iteration" are dynamic programming.
-            "auto" is "pyomo" up to 50,000 states and "highs" above.
+            "auto" is "pyomo" up to 50,000 states and "highs" above. A finite horizon counts each
+            period's states, and without constraints turns to backward induction above that size.
         warm_start: start HiGHS from the basis that dynamic programming proposes.
         time_limit: the seconds after which to give up.
         gap: the relative gap at which an integer model may stop. An LP is always solved in full.
@@ -45,7 +51,8 @@ def solve(
         InfeasibleError: no policy meets the constraints.
         SolverError: the method did not reach an answer that passes the checks, or not in time.
     """
-    (arrays, hints), sides = opened(mdp, initial), listed(constraints)
+    arrays, hints = opened(mdp, initial)
+    sides = by_period(listed(constraints), arrays.criterion.horizon)
     check_options(method, sides, gap)
     with progress.limited(time_limit):
         solution, chain = run_method(arrays, hints, sides, method, warm_start)
@@ -70,15 +77,32 @@ def run_method(
     mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], method: Method, warm_start: bool
 ) -> tuple[Solution, Chain | None]:
     """The solution, and its policy's chain where the method leaves the occupation for later."""
-    if method == "policy-iteration":
-        optimum = with_ties_to_first(optimize(mdp, mdp.minimised, hints))
-    elif method == "value-iteration":
-        iterated = value_iteration.iterate(mdp, mdp.minimised)
-        chain = chain_of(Deterministic(mdp, iterated.policy), hints)
-        optimum = Optimum(chain, Values(*iterated.values(mdp.minimised)), mdp.minimised)
-    else:
+    if method == "auto":
+        method = _automatic(mdp, constraints)
+    if method in ("pyomo", "highs"):
         return _by_lp(mdp, hints, constraints, method, warm_start), None
-    return unconstrained_solution(optimum, method), optimum.chain
+    if mdp.criterion.horizon:
+        return solve_backwards(mdp, hints, method), None
+    costs = mdp.minimised
+    if outlook := outlook_of(mdp, costs):
+        outlook.require_finite()
+        costs = outlook.solvable(costs)
+    if method == "policy-iteration":
+        optimum = with_ties_to_first(optimize(mdp, costs, hints))
+    else:
+        iterated = value_iteration.iterate(mdp, costs)
+        chain = chain_of(Deterministic(mdp, iterated.policy), hints)
+        optimum = Optimum(chain, Values(*iterated.values(costs)), costs)
+    return with_cycles_restored(unconstrained_solution(optimum, method), outlook), optimum.chain
+
+
+def _automatic(mdp: Arrays, constraints: tuple[Constraint, ...]) -> Method:
+    periods = mdp.criterion.horizon
+    if mdp.n_states > PYOMO_UP_TO or (
+        periods and periods * mdp.stated.transitions.nnz > PYOMO_ENTRIES
+    ):
+        return quickest(constraints) if periods else "highs"
+    return "pyomo"
 
 
 def _by_lp(
@@ -89,7 +113,7 @@ def _by_lp(
     from lpmdp.lp.matrix import Problem, state_weights
 
     problem = Problem.of(mdp, hints, constraints, state_weights(mdp, constraints))
-    if method == "highs" or (method == "auto" and mdp.n_states > PYOMO_UP_TO):
+    if method == "highs":
         return solve_problem(problem, "highs", warm_start)[0]
     from lpmdp.lp.pyomo.formulation import solve_in_pyomo
 

@@ -32,7 +32,8 @@ def test_the_cross_check_shares_no_solver_code():
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8")))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     allowed = """errors support analysis.crosscheck dp.iterated mdp.arrays mdp.constraints mdp.model
-        numerics.precision results.evaluation results.parts results.solution"""
+        mdp.pairs mdp.policies numerics.precision results.evaluation results.parts
+        results.solution"""
     ours = {module.removeprefix("lpmdp.") for module in modules if module.startswith("lpmdp.")}
     assert [module for module in ours if not module.startswith(tuple(allowed.split()))] == []
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
@@ -42,7 +43,7 @@ def test_the_cross_check_shares_no_solver_code():
 def test_public_names():
     kept = """MDP Constraint CrossCheck Error Evaluation Formulation InfeasibleError ModelError
         ModelFile ModelWarning Simulation Solution SolverError SupplyChain SupplyChainSolution
-        average cross_check evaluate formulate from_arrays from_events from_table frontier load
-        plot read_model save simulate solve sweep total"""
+        average cross_check evaluate formulate from_arrays from_events from_gymnasium from_table
+        frontier load plot read_model save simulate solve sweep total"""
     assert lpmdp.__all__ == kept.split()
     assert all(getattr(lpmdp, name).__doc__ for name in lpmdp.__all__)

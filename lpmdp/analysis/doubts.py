@@ -62,6 +62,8 @@ def about(
         if known.exact is None:
             finding = "may be wrong"
             doubtful = max(slow, rare) > 1 or (is_constant and name in known.random)
+        elif not np.isfinite(known.exact[k]):
+            continue
         else:
             finding = f"misses the exact value, {known.exact[k]:.6g}"
             off = abs(row["mean"] - known.exact[k]) - np.asarray(known.negligible)[k]

@@ -62,11 +62,15 @@ def occupation(
     """A heat map of the share of time in each state, summed over the variables not shown.
 
     `x` and `y` name state variables, by default the first two. With only one, y is the action.
+    Under a horizon, the first is the period.
     """
     from matplotlib.colors import LogNorm
 
-    shares = parts_of(solution).occupation / opened(solution.mdp)[0].steps
-    grid = _grid(solution.mdp.pairs, shares, x, y, "sum")
+    mdp = opened(solution.mdp)[0]
+    shares = mdp.time_shares(parts_of(solution).occupation)
+    if not shares.any():
+        raise ModelError("The process starts where it ends, or stays: there is no time to share.")
+    grid = _grid(mdp.pair_table()[mdp.is_decision], shares[mdp.is_decision], x, y, "sum")
     grid = grid.where(grid > _FAINTEST * np.nanmax(grid))
     seen = grid.notna()
     if all(pd.api.types.is_numeric_dtype(side) for side in grid.axes):
@@ -90,14 +94,15 @@ def reduced_costs(
     variables are not shown, it takes the least loss.
     """
     mdp, parts, title = opened(solution.mdp)[0], parts_of(solution), "Reduced costs"
-    pairs, losses = solution.mdp.pairs, parts.lagrangian.reduced_costs
+    chosen = mdp.is_decision
     if action is not None or mdp.states.nlevels > 1:
         action = mdp.actions[-1] if action is None else action
         if action not in mdp.actions:
             raise unknown("action", action, mdp.actions)
         chosen = mdp.pair_action == mdp.actions.get_loc(action)
         chosen &= parts.trust.trusted[mdp.pair_state] if parts.trust else True
-        pairs, losses, title = pairs[chosen], losses[chosen], f"Reduced cost of {literal(action)}"
+        title = f"Reduced cost of {literal(action)}"
+    pairs, losses = mdp.pair_table()[chosen], parts.lagrangian.reduced_costs[chosen]
     grid = _grid(pairs, losses, x, y, "min").replace(np.inf, np.nan)
     from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 

@@ -3,6 +3,7 @@
 Replications are independent, and run side by side as arrays. A discounted run has no horizon:
 once its weight is below `ROULETTE` it goes on at that weight with matching probability, so the
 estimate is unbiased. An average-cost run discards a warm-up, then averages over its horizon.
+Any other runs until its process ends.
 """
 
 from dataclasses import dataclass
@@ -11,15 +12,18 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lpmdp.analysis import doubts
-from lpmdp.analysis.policies import checked_policy
+from lpmdp.analysis.policies import checked_policy, settled_states
 from lpmdp.errors import ModelError, SolverError, warn
 from lpmdp.mdp import labels
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import chain_of
+from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.model import opened
 from lpmdp.numerics.graph import entry_rows
+from lpmdp.numerics.precision import summed
 from lpmdp.results.evaluation import Evaluation
 from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
@@ -37,18 +41,33 @@ class Step(NamedTuple):
     amounts: Array
     discount: Array | float
     duration: Array | float
-    # The state and action of the first replication.
+    # The state and action of the first replication; nothing once it has ended.
     seen: dict[str, Any]
+
+
+class Plan(NamedTuple):
+    """What a run estimates."""
+
+    # The length of a typical step.
+    time_unit: float
+    # About how many steps a replication takes; None for a long-run average.
+    steps: float | None
+    # The summary of each measure, and what turns a total into it.
+    summary: Summary = "average"
+    weight: float = 1.0
+
+    @classmethod
+    def at_rate(cls, discount_rate: float, time_unit: float) -> "Plan":
+        if not discount_rate:
+            return cls(time_unit, None)
+        return cls(time_unit, 15 / discount_rate / time_unit, "average", discount_rate)
 
 
 class System(Protocol):
     @property
     def measures(self) -> tuple[str, ...]: ...
 
-    # Turns a total into an average; 0 under the average criterion.
-    discount_rate: float
-    # The length of a typical step.
-    time_unit: float
+    plan: Plan
 
     def start(self, rng: np.random.Generator, count: int) -> None: ...
 
@@ -63,8 +82,8 @@ class Simulation:
     """The result of `simulate`.
 
     Attributes:
-        estimates: for the objective and each measure's average: mean, standard error, and the
-            ends of the confidence interval.
+        estimates: for the objective and each measure's average, or else its total: mean,
+            standard error, and the ends of the confidence interval.
         path: the first steps of one replication: time, state variables and action.
     """
 
@@ -108,7 +127,7 @@ def simulate(
     Args:
         model: a Solution; or an MDP or SupplyChain, with `policy`.
         policy: any form that `evaluate` takes.
-        replications: by default 4,000 under discounting and 200 under the average criterion.
+        replications: by default 4,000, or 200 under the average criterion.
         horizon: under the average criterion, the time that each replication averages over, after
             a warm-up of a fifth of it. By default, about 10,000 steps.
         initial: a state, or a distribution over states. Default: the model's own.
@@ -116,17 +135,19 @@ def simulate(
     from scipy.special import stdtrit
 
     system = _system(model, policy, initial)
-    seed, discounted = checks.whole("seed", seed, least=0), system.discount_rate > 0
-    default = 4_000 if discounted else 200
+    seed, plan = checks.whole("seed", seed, least=0), system.plan
+    default = 200 if plan.steps is None else 4_000
     count = checks.whole("replications", default if replications is None else replications, least=2)
-    if horizon is not None and discounted:
-        raise ModelError("A discounted simulation needs no horizon: leave it out.")
-    length = HORIZON * system.time_unit if horizon is None else checks.positive("horizon", horizon)
-    steps = (15 / system.discount_rate if discounted else length) / system.time_unit
+    if horizon is not None and plan.steps is not None:
+        raise ModelError(
+            "A discounted simulation, or one that ends, needs no horizon: leave it out."
+        )
+    length = HORIZON * plan.time_unit if horizon is None else checks.positive("horizon", horizon)
+    steps = length / plan.time_unit if plan.steps is None else plan.steps
     if steps > MAX_STEPS:
         raise ModelError(
             f"Each replication would take about {steps:.2g} steps, past the limit of "
-            f"{MAX_STEPS:,}. Use the average criterion, or a shorter horizon."
+            f"{MAX_STEPS:,}. Use the average criterion, a shorter horizon, or evaluate."
         )
     quantile = stdtrit(count - 1, (1 + checks.fraction("confidence", confidence)) / 2)
     samples, batches, path = _run(system, np.random.default_rng(seed), count, length)
@@ -138,10 +159,15 @@ def simulate(
             "lower": mean - quantile * error,
             "upper": mean + quantile * error,
         },
-        index=["objective", *(f"average({name})" for name in system.measures)],
+        index=["objective", *(f"{plan.summary}({name})" for name in system.measures)],
     )
-    if doubt := doubts.about(estimates, samples, batches, system.known(), length):
+    known = system.known()
+    if doubt := doubts.about(estimates, samples, batches, known, length):
         warn(doubt)
+    if known.exact is not None:
+        # A run stops in a cycle that it never leaves, where a measure may add up for ever.
+        endless = np.flatnonzero(~np.isfinite(known.exact))
+        estimates.iloc[endless] = known.exact[endless, None] * [1, np.nan, 1, 1]
     return Simulation(estimates, path, confidence, count, seed)
 
 
@@ -180,12 +206,12 @@ def _run(
     taken = 0
     while weight.any():
         step = system.step(rng)
-        if taken < PATH_STEPS:
+        if taken < PATH_STEPS and step.seen:
             path.append({"time": clock[0], **step.seen})
         elif taken % 500 == 0:
             progress.report(f"simulating, step {taken:,}")
         taken += 1
-        if system.discount_rate:
+        if system.plan.steps is not None:
             sums += weight * step.amounts
             weight *= step.discount
             weight = np.where(
@@ -198,8 +224,8 @@ def _run(
             weight *= counted < horizon
             batches.note(sums, counted)
         clock += step.duration
-    if system.discount_rate:
-        sums[1:] *= system.discount_rate
+    if system.plan.steps is not None:
+        sums[1:] *= system.plan.weight
         return sums, None, pd.DataFrame(path)
     return sums / counted, batches.means(), pd.DataFrame(path)
 
@@ -209,41 +235,65 @@ class _MatrixSystem:
 
     def __init__(self, mdp: Arrays, hints: Hints, policy: object) -> None:
         self.mdp, self.measures = mdp, tuple(mdp.measures)
-        self.time_unit = 1 / mdp.step_rate
-        self.discount_rate = mdp.step_rate * (1 - mdp.criterion.factor)
+        chain = chain_of(checked_policy(mdp, policy), hints)
+        self.stops = settled_states(chain)
+        try:
+            self.occupation: Array | None = chain.occupation(mdp.initial)
+        except SolverError:
+            self.occupation = None
+        self.plan = self._plan()
         self.amounts = np.array(mdp.amounts)
-        self.amounts[0] *= mdp.unit if self.discount_rate else 1
-        self.policy, self.hints = checked_policy(mdp, policy), hints
-        self.choose = _Sampler(mdp.pair_state, self.policy.chances)
-        self.move = _Sampler(entry_rows(mdp.transitions), mdp.transitions.data)
+        self.amounts[0] *= 1 if self.plan.steps is None else mdp.unit
+        self.choose = _Sampler(mdp.pair_state, chain.policy.chances)
+        # Each period has the same moves. A last entry in each row ends the process.
+        self.stage = stage = mdp.stated if mdp.criterion.horizon else mdp
+        ending = np.zeros(stage.n_pairs) if stage.ending is None else stage.ending
+        self.moves = sparse.hstack([stage.transitions, sparse.csr_array(ending[:, None])], "csr")
+        self.move = _Sampler(entry_rows(self.moves), self.moves.data)
+
+    def _plan(self) -> Plan:
+        mdp, occupation = self.mdp, self.occupation
+        time_unit, summary = 1 / mdp.step_rate, mdp.usual_summary
+        if not mdp.criterion.inflow:
+            if mdp.durations is not None:
+                time_unit = 1 / (mdp.typical_visits if occupation is None else occupation.sum())
+            return Plan(time_unit, None)
+        steps = mdp.steps if occupation is None else occupation[np.isfinite(occupation)].sum()
+        return Plan(time_unit, mdp.criterion.horizon or 15 * steps, summary, mdp.weight(summary))
 
     def start(self, rng: np.random.Generator, count: int) -> None:
-        self.states: Array = rng.choice(self.mdp.n_states, count, p=self.mdp.initial)
-        self.taken = 0
+        self.states: Array = rng.choice(self.stage.n_states, count, p=self.stage.initial)
+        self.taken, self.is_running = 0, np.ones(count, dtype=bool)
 
     def step(self, rng: np.random.Generator) -> Step:
-        mdp, pairs, seen = self.mdp, self.choose(rng, self.states), {}
-        if self.taken < PATH_STEPS:
-            label = mdp.states[self.states[0]]
-            values = label if mdp.states.nlevels > 1 else [label]
-            seen = dict(zip(labels.variables(mdp.states), values, strict=True))
-            seen["action"] = mdp.actions[mdp.pair_action[pairs[0]]]
+        mdp, stage, horizon, seen = self.mdp, self.stage, self.mdp.criterion.horizon, {}
+        states = self.states + (self.taken * stage.n_states if horizon else 0)
+        pairs = self.choose(rng, states)
+        if self.taken < PATH_STEPS and self.is_running[0]:
+            label = stage.states[self.states[0]]
+            values = label if stage.states.nlevels > 1 else [label]
+            seen = dict(zip(labels.variables(stage.states), values, strict=True))
+            seen["action"] = mdp.actions_of(pairs[:1])[0]
         self.taken += 1
-        self.states = mdp.transitions.indices[self.move(rng, pairs)]
-        return Step(self.amounts[:, pairs], mdp.criterion.factor, self.time_unit, seen)
+        following = self.moves.indices[self.move(rng, pairs % stage.n_pairs)]
+        self.is_running &= (following < stage.n_states) & ~self.stops[states]
+        self.is_running &= self.taken != horizon
+        self.states = np.where(self.is_running, following, self.states)
+        factor = mdp.criterion.factor if mdp.discounts is None else mdp.discounts[pairs]
+        time = 1 / mdp.step_rate if mdp.durations is None else mdp.durations[pairs]
+        return Step(self.amounts[:, pairs], factor * self.is_running, time, seen)
 
     def known(self) -> doubts.Known:
-        mdp = self.mdp
-        try:
-            occupation = chain_of(self.policy, self.hints).occupation(mdp.initial)
-        except SolverError:
+        mdp, occupation = self.mdp, self.occupation
+        if occupation is None:
             return doubts.Known()
-        amounts = np.array(mdp.amounts)
-        units = np.array([mdp.unit] + [mdp.weight("average")] * len(mdp.measures))
-        sizes = np.abs(amounts) @ occupation
+        units = np.array([mdp.unit] + [mdp.weight(self.plan.summary)] * len(mdp.measures))
+        exact = np.array([summed(each, occupation) for each in mdp.amounts])
+        finite, amounts = np.where(np.isfinite(occupation), occupation, 0), np.abs(mdp.amounts)
+        sizes = amounts @ finite
         # A measure that is next to nothing, as at a far edge, need not be seen.
-        sizes[1:] += np.abs(amounts[1:]).max(axis=1) * mdp.steps
-        return doubts.Known(units * (amounts @ occupation), 1e-9 * units * sizes)
+        sizes[1:] += amounts[1:].max(axis=1) * finite.sum()
+        return doubts.Known(units * exact, 1e-9 * units * sizes)
 
 
 class _Sampler:

@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from lpmdp.dp.policy_iteration import optimize
+from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints, Sense
 from lpmdp.mdp.constraints import Expression, as_expression
 from lpmdp.mdp.model import MDP, opened
+from lpmdp.mdp.outlook import Limits, Outlook, outlook_of
 from lpmdp.numerics.compiling import many_solves
 from lpmdp.results.optimality import certify_policy
 from lpmdp.support import checks, progress
@@ -44,7 +47,8 @@ def frontier(
     The first row is the unconstrained optimum. Between two rows the objective is linear.
 
     Args:
-        measure: such as `average("stock")`. A bare name stands for its average.
+        measure: such as `average("stock")`. A bare name stands for its average, or for its
+            total where there is none.
         toward: "min" lowers the measure, as `<=` would; "max" raises it.
         limit: stop at the first breakpoint past this value. Default: go as far as any policy.
         tolerance: a breakpoint that is this close to the line through its neighbours, relative
@@ -55,7 +59,8 @@ def frontier(
         from this row to the next; NaN in the last), and `policy`, a Series of actions. A
         truncated model also has `edge_share`.
     """
-    (arrays, hints), measure = opened(mdp, initial), as_expression(measure)
+    arrays, hints = opened(mdp, initial)
+    measure = as_expression(measure, arrays.usual_summary)
     way = 1 if checks.choice("toward", toward, ("min", "max")) == "min" else -1
     stop = -np.inf if limit is None else way * (checks.finite("limit", limit) - measure.constant)
     corners = _corners(
@@ -70,7 +75,9 @@ def frontier(
     actions = pd.Index(arrays.actions).to_flat_index()
     policies = np.empty(len(corners), dtype=object)
     for row, corner in enumerate(corners):
-        chosen = pd.Categorical.from_codes(arrays.pair_action[corner.policy], actions)
+        chosen = pd.Categorical.from_codes(
+            np.maximum(arrays.pair_action[corner.policy], -1), actions
+        )
         policies[row] = arrays.by_state(chosen, "action")
     prices = np.append(np.diff(objectives) / np.diff(values), np.nan)
     table = pd.DataFrame(
@@ -86,17 +93,18 @@ def frontier(
 def _corners(
     mdp: Arrays, hints: Hints, amounts: Array, stop: float, tolerance: float
 ) -> list[_Corner]:
-    costs = mdp.minimised
+    costs, outlook = mdp.minimised, _outlook(mdp, amounts)
 
     def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
         with progress.listening(None), many_solves():
-            optimum = optimize(mdp, cost_weight * costs + level_weight * amounts, hints, start)
+            charged = cost_weight * costs + level_weight * amounts
+            optimum = optimize(mdp, outlook.solvable(charged) if outlook else charged, hints, start)
             terms = cost_weight * np.abs(costs) + level_weight * np.abs(amounts)
             certify_policy(optimum, cost_terms=terms).require(quietly=True)
         visits = optimum.chain.occupation(mdp.initial, (costs, amounts))
-        edge = 0.0 if mdp.edge is None else visits[mdp.edge].sum() / mdp.steps
         totals = (float(each @ visits) for each in (amounts, costs, abs(amounts), abs(costs)))
-        return _Corner._make((*totals, optimum.pairs.astype(np.int32), edge))
+        policy = outlook.played(optimum.chain.policy) if outlook else optimum.chain.policy
+        return _Corner._make((*totals, policy.pairs.astype(np.int32), mdp.edge_share(visits)))
 
     found = [best(1, 0, None)]
     pending = [best(0, 1, found[0].policy)]
@@ -123,6 +131,22 @@ def _corners(
                 found.pop()
             found.append(pending.pop())
     return found
+
+
+def _outlook(mdp: Arrays, amounts: Array) -> Outlook | None:
+    """Under the total criterion the curve covers the policies for which both totals are finite."""
+    row = Limits(sparse.csr_array(amounts[None]), np.zeros(1), np.zeros(1))
+    if (outlook := outlook_of(mdp, mdp.minimised, None, row)) is None:
+        return None
+    outlook.require_finite()
+    for end, fault in ((mdp.minimised, "objective"), (amounts, "measure")):
+        alone = Outlook(outlook.mdp, end, outlook.viable)
+        if not alone.is_finite:
+            raise ModelError(
+                f"The frontier has no end, as a policy can move the {fault} without limit by "
+                "repeating a cycle. Solve under a constraint instead, or use a horizon."
+            )
+    return outlook
 
 
 def _is_on_line(first: _Corner, middle: _Corner, last: _Corner) -> bool:

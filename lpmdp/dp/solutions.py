@@ -7,9 +7,10 @@ import numpy as np
 from lpmdp.dp.policy_iteration import certified
 from lpmdp.errors import warn
 from lpmdp.mdp.arrays import Hints
-from lpmdp.mdp.chain import Chain, Optimum, chain_of
+from lpmdp.mdp.chain import Chain, Optimum, Values, chain_of
 from lpmdp.mdp.model import handle, opened
 from lpmdp.mdp.policies import Policy
+from lpmdp.results.certificate import Certificate
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.optimality import certify_occupation
 from lpmdp.results.parts import Absent, Duals, Parts, Stationary
@@ -25,7 +26,7 @@ def warn_of_edge(solution: Solution, chain: Chain | None = None) -> None:
     mdp = opened(solution.mdp)[0]
     if mdp.edge is None or isinstance(parts_of(solution).behaviour, Absent):
         return
-    if chain is None:
+    if chain is None or not mdp.is_even:
         share = solution.edge_share
     else:
         visits = chain.values(1.0 * mdp.edge, slack=EDGE_SHARE / 10).objective
@@ -51,10 +52,20 @@ def duals_of(optimum: Optimum) -> tuple[Duals, float]:
 def unconstrained_solution(optimum: Optimum, method: str) -> Solution:
     """The optimum's costs are the model's own, or infinite for a pair that was ruled out."""
     optimum, certificate = certified(optimum)
+    return optimal_solution(optimum.chain, optimum.found, *duals_of(optimum), certificate, method)
+
+
+def optimal_solution(
+    chain: Chain,
+    found: Values,
+    duals: Duals,
+    residual: float,
+    certificate: Certificate,
+    method: str,
+) -> Solution:
     certificate.require()
-    chain, mdp, (duals, residual) = optimum.chain, optimum.chain.mdp, duals_of(optimum)
-    worth = optimum.found.scaled(mdp.sign, mdp.unit)
-    achieved = Stationary(chain.policy, worth, partial(_occupation, chain.policy, chain.hints))
+    mdp, worth = chain.mdp, found.scaled(chain.mdp.sign, chain.mdp.unit)
+    achieved = Stationary(chain.policy, worth, partial(occupation_of, chain.policy, chain.hints))
     return Solution(
         mdp=handle(mdp, chain.hints),
         method=method,
@@ -66,7 +77,7 @@ def unconstrained_solution(optimum: Optimum, method: str) -> Solution:
     )
 
 
-def _occupation(policy: Policy, hints: Hints) -> Array:
+def occupation_of(policy: Policy, hints: Hints) -> Array:
     occupation = chain_of(policy, hints).occupation(policy.mdp.initial)
     certify_occupation(policy.mdp, occupation, policy.mdp.amounts).require()
     return occupation

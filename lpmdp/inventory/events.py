@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lpmdp.analysis.doubts import Known
-from lpmdp.analysis.simulation import Step
+from lpmdp.analysis.simulation import Plan, Step
 from lpmdp.errors import ModelError, unknown
 from lpmdp.inventory.boxes.request import initial_states
 from lpmdp.inventory.parameters import STATE_NAMES, Parameters, clock_rate, state_names
@@ -29,8 +29,8 @@ class EventSystem:
 
     def __init__(self, chain: Parameters, policy: object, initial: object) -> None:
         self.chain, self.initial = chain, initial_states(chain, initial)
-        self.discount_rate = chain.discount_rate
-        self.time_unit = 1 / (chain.arrival_rate + chain.production_rate)
+        time_unit = 1 / (chain.arrival_rate + chain.production_rate)
+        self.plan = Plan.at_rate(chain.discount_rate, time_unit)
         self.shown = [STATE_NAMES.index(name) for name in state_names(chain)]
         self.chance = _chance_of_replenishing(chain, policy)
 

@@ -1,4 +1,4 @@
-"""A solution's parts as the named arrays of saved format 1, and back."""
+"""A solution's parts as the named arrays of a saved file, and back."""
 
 from typing import Any
 

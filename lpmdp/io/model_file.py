@@ -151,7 +151,7 @@ def _with_bound(constraints: dict[str, str], name: str, bound: float) -> str:
     if name not in constraints:
         raise unknown("constraint", name, constraints)
     constraint = parse_constraint(constraints[name])
-    terms = (f"{c!r} * {kind}({measure!r})" for c, kind, measure in constraint.expression.terms)
+    terms = (f"{term.coefficient!r} * {term.text(repr)}" for term in constraint.expression.terms)
     return f"{' + '.join(terms)} {constraint.operator} {bound!r}"
 
 

@@ -51,7 +51,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         "states": mdp.n_states,
         "bellman_residual": solution.bellman_residual,
         "duality_gap": solution.duality_gap,
-        "averages": solution.measures["average"].to_dict(),
+        **{f"{name}s": column.to_dict() for name, column in solution.measures.items()},
         "constraints": solution.constraints.to_dict("index"),
         "shadow_prices": solution.shadow_prices.to_dict(),
     }
@@ -61,7 +61,7 @@ def summary(solution: Solution) -> dict[str, Any]:
         }
     found["randomized"] = records(solution.randomized)
     if not isinstance(solution, SupplyChainSolution):
-        small = mdp.n_states <= JSON_POLICY_UP_TO
+        small = opened(mdp)[0].n_states <= JSON_POLICY_UP_TO
         return found | ({"policy": records(policy_table(solution))} if small else {})
     points = solution.reorder_points
     found |= {
@@ -88,7 +88,8 @@ def tables(solution: Solution) -> dict[str, pd.DataFrame]:
         found["constraints"] = solution.constraints
     columns = {} if solution.mixture else {"probability": parts.stationary.policy.chances}
     columns |= {"occupation": parts.occupation, "reduced_cost": parts.lagrangian.reduced_costs}
-    found["pairs"] = pd.concat([solution.mdp.pairs, pd.DataFrame(columns)], axis=1)
+    mdp = opened(solution.mdp)[0]
+    found["pairs"] = pd.concat([mdp.pair_table(), pd.DataFrame(columns)], axis=1)[mdp.is_decision]
     if solution.mixture:
         drawn = [
             actions.to_frame().assign(draw=k, probability=p)
@@ -99,7 +100,7 @@ def tables(solution: Solution) -> dict[str, pd.DataFrame]:
         return found | {"states": policy_table(solution)}
     found["summary"][["lower_bound", "upper_bound"]] = [solution.bounds]
     trusted = solution.value_bounds["trusted"].to_numpy()
-    found["pairs"]["trusted"] = trusted[opened(solution.mdp)[0].pair_state]
+    found["pairs"]["trusted"] = trusted[mdp.pair_state]
     return found | {
         "states": pd.concat([policy_table(solution.truncated), solution.value_bounds], axis=1),
         "reorder_points": solution.reorder_points.to_frame(),

@@ -20,8 +20,11 @@ from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.io.flat import flattened, matrix_arrays, matrix_from, require, unflattened
 from lpmdp.mdp import criteria, labels
 from lpmdp.mdp.arrays import Arrays, Hints
-from lpmdp.mdp.constraints import Constraint, Expression, Term
-from lpmdp.mdp.model import handle, opened
+from lpmdp.mdp.constraints import Constraint, Expression, PeriodTerm, Term
+from lpmdp.mdp.criteria.average import Average
+from lpmdp.mdp.criteria.discounted import Discounted, DiscountedByPair
+from lpmdp.mdp.criteria.interface import Criterion
+from lpmdp.mdp.model import handle, opened, stated
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.parts import Row, Trust
 from lpmdp.results.solution import Solution
@@ -30,10 +33,12 @@ from lpmdp.support.files import PathLike, atomic_path
 from lpmdp.support.text import read_bytes
 
 FORMAT = "lpmdp-solution"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LIBRARIES = ("lpmdp", "pyomo", "highspy", "numpy", "scipy", "pandas", "numba")
 
 _MODEL_ARRAYS = ("offsets", "pair_action", "initial", "edge", "costs")
+# Format 2 adds these, the criterion's name and options, and terms of one period.
+_LATER_ARRAYS = ("ending", "durations", "discounts", "final")
 _NUMBERS = ("method", "objective", "bellman_residual", "duality_gap", "error_bound", "pivots")
 
 
@@ -41,17 +46,14 @@ def save(solution: Solution, path: PathLike) -> None:
     """Write a solution, its model, the model's parameters and the library versions to one file."""
     if not isinstance(solution, Solution):
         raise ModelError(f"save takes a Solution, then a path; not a {type(solution).__name__}.")
-    mdp, hints = opened(solution.mdp)
-    if criteria.with_discount(mdp.criterion.discount) != mdp.criterion:
-        raise ModelError(f"A saved file cannot hold the {mdp.criterion.name} criterion.")
-    states = mdp.states
-    if not isinstance(states, pd.MultiIndex):
-        states = labels.coded_index([states], [np.arange(len(states))], labels.variables(states))
+    mdp, hints = stated(solution.mdp), opened(solution.mdp)[1]
+    states = labels.as_coded(mdp.states)
     notes, results = flattened(parts_of(solution))
-    arrays = {f"model/{name}": getattr(mdp, name) for name in _MODEL_ARRAYS}
+    arrays = {f"model/{name}": getattr(mdp, name) for name in _MODEL_ARRAYS + _LATER_ARRAYS}
     arrays |= {"model/sweep_order": hints.order, "model/state_codes": np.array(states.codes)}
     arrays |= matrix_arrays("transitions/", mdp.transitions)
     arrays |= {f"measures/{k}": amounts for k, amounts in enumerate(mdp.measures.values())}
+    arrays |= {f"final/{k}": mdp.final_measures.get(name) for k, name in enumerate(mdp.measures)}
     arrays |= {f"solution/{name}": array for name, array in results.items()}
     manifest = json.dumps(_encoded(_manifest(solution, notes, states)), indent=1)
     with (
@@ -73,7 +75,7 @@ def load(path: PathLike) -> Solution:
             manifest = json.loads(archive.read("manifest.json"), object_hook=_decoded)
             if manifest["format"] != FORMAT:
                 raise KeyError("format")
-            if manifest["format_version"] != FORMAT_VERSION:
+            if manifest["format_version"] not in range(1, FORMAT_VERSION + 1):
                 raise _Newer(
                     f"{path} has format version {manifest['format_version']}, and this lpmdp reads "
                     f"up to {FORMAT_VERSION}. Upgrade lpmdp."
@@ -108,11 +110,11 @@ class _Newer(Exception):
 
 
 def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) -> dict[str, Any]:
-    mdp, parts = opened(solution.mdp)[0], parts_of(solution)
+    mdp, parts = stated(solution.mdp), parts_of(solution)
     current = {"python": platform.python_version()} | {name: version(name) for name in LIBRARIES}
-    manifest = {
+    manifest: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "versions": solution.versions or current,
         "model": {
             "state_names": list(states.names),
@@ -133,6 +135,10 @@ def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) 
             for each in parts.constraints
         ],
     }
+    # What format 1 can hold stays in it, so that earlier releases open it too.
+    if not (mdp.is_even and type(mdp.criterion) in (Discounted, Average)):
+        manifest["format_version"] = 2
+        manifest["model"] |= _criterion_entries(mdp.criterion)
     if isinstance(solution, SupplyChainSolution):
         manifest["supply_chain"] = {
             "parameters": asdict(solution.chain),
@@ -141,6 +147,28 @@ def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) 
             "box_was_given": parts.trust and parts.trust.box_was_given,
         }
     return manifest
+
+
+def _criterion_entries(criterion: Criterion) -> dict[str, Any]:
+    entries = {
+        "criterion": criterion.name,
+        "horizon": criterion.horizon,
+        "must_end": criterion.must_end,
+    }
+    return entries | {"discount_rate": getattr(criterion, "rate", None)}
+
+
+def _criterion(model: dict[str, Any], is_by_pair: bool) -> Criterion:
+    if "criterion" not in model:
+        return criteria.with_discount(model["discount"])
+    found = criteria.chosen(
+        *(model[key] for key in ("criterion", "discount", "horizon", "must_end"))
+    )
+    return DiscountedByPair(found.factor, model["discount_rate"]) if is_by_pair else found
+
+
+def _term(entry: dict[str, Any]) -> Term | PeriodTerm:
+    return PeriodTerm(**entry) if "period" in entry else Term(**entry)
 
 
 def _solution(manifest: dict[str, Any], arrays: dict[str, Array]) -> Solution:
@@ -154,7 +182,7 @@ def _solution(manifest: dict[str, Any], arrays: dict[str, Array]) -> Solution:
         unflattened(mdp, numbers, results, len(manifest["rows"])),
         rows=tuple(Row(**row) for row in manifest["rows"]),
         constraints=tuple(
-            Constraint(Expression(tuple(Term(**term) for term in each.pop("terms"))), **each)
+            Constraint(Expression(tuple(map(_term, each.pop("terms")))), **each)
             for each in manifest["constraints"]
         ),
     )
@@ -184,11 +212,15 @@ def _model(model: dict[str, Any], arrays: dict[str, Array]) -> tuple[Arrays, Hin
     require(len(offsets) == len(states) + 1 and offsets[0] == 0 and offsets[-1] == len(costs))
     require((np.diff(offsets) > 0).all() and len(arrays["model/initial"]) == len(states))
     require(order is None or np.array_equal(np.sort(order), np.arange(len(states))))
+    later: dict[str, Any] = {name: arrays.get(f"model/{name}") for name in _LATER_ARRAYS}
+    for name, array in later.items():
+        require(array is None or array.shape == (len(states if name == "final" else costs),))
+    finals = {f"final/{k}": name for k, name in enumerate(model["measures"])}
     mdp = Arrays(
         states=states if states.nlevels > 1 else states.get_level_values(0),
         actions=labels.label_index(model["actions"], ["action"]),
         transitions=transitions,
-        criterion=criteria.with_discount(model["discount"]),
+        criterion=_criterion(model, "model/discounts" in arrays),
         sense=model["sense"],
         measures={name: arrays[f"measures/{k}"] for k, name in enumerate(model["measures"])},
         parameters=model["parameters"],
@@ -199,8 +231,10 @@ def _model(model: dict[str, Any], arrays: dict[str, Array]) -> tuple[Arrays, Hin
         pair_action=arrays["model/pair_action"],
         costs=costs,
         initial=arrays["model/initial"],
+        final_measures={name: arrays[key] for key, name in finals.items() if key in arrays},
+        **later,
     )
-    return mdp, Hints(order)
+    return mdp.criterion.prepared(mdp), Hints(order)
 
 
 def _encoded(value: object) -> Any:

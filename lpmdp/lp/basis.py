@@ -39,15 +39,8 @@ def propose(problem: Problem) -> Proposal:
     if problem.is_searchable:
         return _from_mixture(problem, PolicyPool(problem).solve())
     optimum = with_ties_to_first(problem.optimize(problem.pair_costs()))
-    basis = policy_basis(problem, optimum.pairs)
+    basis = problem.policy_basis(optimum.pairs)
     return Proposal(basis, optimum.pairs, optimum, np.zeros(len(problem.rows)))
-
-
-def policy_basis(problem: Problem, pairs: Array) -> Basis:
-    """The basis of a deterministic policy, with every side row slack."""
-    columns, rows = problem.balance.basis(pairs, problem.hints)
-    slacks = np.ones(len(problem.rows), dtype=bool)
-    return Basis(np.pad(columns, (0, len(problem.added))), np.append(rows, slacks))
 
 
 def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
@@ -59,7 +52,7 @@ def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:
     ):
         candidates, _ = _tied_alternatives(*generic)
         vertex = generic[1]
-    basis = policy_basis(problem, vertex.optimum.pairs)
+    basis = problem.policy_basis(vertex.optimum.pairs)
     priced = np.flatnonzero(vertex.row_duals)[: len(candidates)]
     basis.columns[candidates[: len(priced)]] = True
     basis.rows[priced - len(problem.rows)] = False
@@ -73,7 +66,9 @@ def _tied_alternatives(problem: Problem, mixture: Mixture) -> tuple[Array, int]:
     tied[optimum.pairs] = False
     candidates = np.flatnonzero(tied)
     visits = mixture.occupation[candidates]
-    return candidates[np.argsort(-visits, kind="stable")], int((visits > 1e-12 * mdp.steps).sum())
+    return candidates[np.argsort(-visits, kind="stable")], int(
+        (visits > 1e-12 * mdp.typical_visits).sum()
+    )
 
 
 def _with_ties_broken(problem: Problem, mixture: Mixture) -> tuple[Problem, Mixture] | None:

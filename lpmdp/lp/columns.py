@@ -8,14 +8,15 @@ none does.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from lpmdp.errors import InfeasibleError, SolverError
+from lpmdp.errors import SolverError
 from lpmdp.lp import vertices
+from lpmdp.lp.conflicts import conflict
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
 from lpmdp.mdp.chain import Optimum
@@ -54,11 +55,16 @@ class Mixture:
 
 
 class PolicyPool:
-    """The deterministic policies found so far, with their totals of the objective and each row."""
+    """The deterministic policies found so far, with their totals of the objective and each row.
 
-    def __init__(self, problem: Problem, start: Array | None = None) -> None:
+    Policies that are `to_play` never both stay in a cycle for ever and leave it.
+    """
+
+    def __init__(
+        self, problem: Problem, start: Array | None = None, *, to_play: bool = False
+    ) -> None:
         count = problem.mdp.n_pairs
-        self.problem = problem
+        self.problem, self.to_play = problem, to_play
         self.vectors = np.vstack([problem.costs[:count], problem.rows.matrix[:, :count].toarray()])
         self.sizes = self.vectors if self.vectors.min() >= 0 else np.abs(self.vectors)
         self.policies: list[Array] = []
@@ -75,6 +81,9 @@ class PolicyPool:
         if self.problem.banned is not None:
             costs[self.problem.banned] = np.inf
         optimum = self.problem.optimize(costs, start)
+        if self.to_play and (outlook := self.problem.outlook):
+            chain = optimum.chain.following(outlook.all_or_none(optimum.pairs))
+            optimum = replace(optimum, chain=chain)
         visits = optimum.chain.occupation(mdp.initial, self.vectors)
         return optimum, self.vectors @ visits, self.sizes @ visits
 
@@ -104,8 +113,11 @@ class PolicyPool:
         rows = self.problem.rows
         mixture = self.search(self.objective, rows.lower, rows.upper)
         if mixture is None:
-            raise self._conflict()
+            raise conflict(rows, self._is_feasible, self.extreme)
         return mixture
+
+    def _is_feasible(self, lower: Array, upper: Array) -> bool:
+        return self.search(0 * self.objective, lower, upper) is not None
 
     def _add(self, optimum: Optimum, totals: Array, terms: Array) -> None:
         self.policies.append(optimum.pairs.astype(np.int32))
@@ -138,40 +150,6 @@ class PolicyPool:
                 return Mixture(shares[used], policies, *sums, duals, optimum, self.vectors)
         raise SolverError(
             f"The multipliers did not settle in {MAX_ROUNDS:,} rounds. Try warm_start=False."
-        )
-
-    def _conflict(self) -> InfeasibleError:
-        """Drop constraints while the rest stay infeasible, then see how far each one can go."""
-        rows = self.problem.rows
-
-        def bounds(kept: set[int]) -> tuple[Array, Array]:
-            free = ~np.isin(np.arange(len(rows)), list(kept))
-            return np.where(free, -np.inf, rows.lower), np.where(free, np.inf, rows.upper)
-
-        def nearest(row: int, kept: set[int]) -> float:
-            value = self.extreme(row, 1, *bounds(kept))
-            if value <= rows.upper[row] and np.isfinite(rows.lower[row]):
-                value = self.extreme(row, -1, *bounds(kept))
-                if rows.lower[row] == rows.upper[row]:
-                    value = min(value, rows.upper[row])
-            return float(value + rows.constants[row]) + 0.0
-
-        conflict = set(range(len(rows)))
-        for row in range(len(rows)):
-            rest = conflict - {row}
-            if rest and self.search(0 * self.objective, *bounds(rest)) is None:
-                conflict = rest
-        best = {row: nearest(row, conflict - {row}) for row in sorted(conflict)}
-        lines = []
-        for row, value in best.items():
-            line = f"  {rows.names[row]}: the best it can reach is {value:.9g}"
-            if len(conflict) > 1:
-                line += f" while the others hold, and {nearest(row, set()):.9g} alone"
-            lines.append(line)
-        subject = "this constraint" if len(conflict) == 1 else "these constraints together"
-        return InfeasibleError(
-            f"No policy meets {subject}. Relax a bound.\n" + "\n".join(lines),
-            {rows.names[row]: value for row, value in best.items()},
         )
 
 

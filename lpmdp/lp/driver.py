@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lpmdp.errors import Error, InfeasibleError, SolverError
-from lpmdp.lp import vertices
+from lpmdp.dp.endless import with_cycles_restored
+from lpmdp.errors import Error, InfeasibleError, ModelError, SolverError
+from lpmdp.lp import circling, vertices
 from lpmdp.lp.basis import Proposal, propose
+from lpmdp.lp.conflicts import conflict_by_lp
 from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.ranges import with_ranges
@@ -40,9 +42,15 @@ def solve_problem(
     ranges: bool = True,
 ) -> tuple[Solution, Solved]:
     """The certified solution, and the LP's vertex that it was read from, which may fall short."""
+    if problem.outlook:
+        problem.outlook.require_finite()
     readings: list[tuple[Reading, Solved]] = []
     try:
         for solved, units, proposal in _optima(problem, warm_start, last):
+            if problem.may_circle and circling.has_stray_flow(problem, solved.vertex.values):
+                if narrower := circling.without_closed_cycles(problem, units, solved):
+                    return solve_problem(narrower, method, warm_start, ranges=ranges)
+                solved = circling.attained(problem, units, solved)
             ends = None
             if ranges:
                 solved, ends = with_ranges(problem, units, solved, proposal)
@@ -51,9 +59,19 @@ def solve_problem(
                 break
     except NotOptimal as stop:
         if not readings:
-            raise explained(problem.program, stop) from None
+            raise _unsolved(problem, stop) from None
     reading, solved = min(readings, key=lambda each: each[0].rank)
-    return reading.solution(method), solved
+    return with_cycles_restored(reading.solution(method), problem.outlook), solved
+
+
+def _unsolved(problem: Problem, stop: NotOptimal) -> Error:
+    if stop.conflict is not None and problem.constraints:
+        with suppress(NotOptimal):
+            return conflict_by_lp(problem, scale(problem, None))
+    error = explained(problem.program, stop)
+    if stop.ray is not None and problem.outlook and problem.is_on_pairs:
+        return ModelError(f"The objective is infinite, as a policy can repeat a cycle. {error}")
+    return error
 
 
 def _optima(
@@ -131,8 +149,10 @@ def scale(problem: Problem, values: Array | None) -> Units:
     stretch = np.append(
         np.resize(1 / leaving, problem.balance.n_variables), np.ones(len(problem.added))
     )
-    moves = mdp.steps * np.median(leaving)
-    return Units(size / _SCALED_COST, min(moves, np.sqrt(moves)) / _SCALED_VISITS, stretch)
+    moves = mdp.typical_visits * np.median(leaving)
+    pace = mdp.typical_visits / mdp.steps
+    visits = min(moves, np.sqrt(moves * pace))
+    return Units(size / _SCALED_COST, visits / _SCALED_VISITS, stretch)
 
 
 def explained(program: Program, stop: NotOptimal) -> Error:

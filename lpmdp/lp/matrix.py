@@ -12,7 +12,8 @@ from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Optimum
 from lpmdp.mdp.constraints import Constraint
 from lpmdp.mdp.criteria.interface import Flow
-from lpmdp.numerics.program import Program, Vertex
+from lpmdp.mdp.outlook import Limits, Outlook, outlook_of
+from lpmdp.numerics.program import Basis, Program, Vertex
 from lpmdp.results.certificate import floors
 from lpmdp.results.parts import Edits
 from lpmdp.support.checks import Array
@@ -32,12 +33,12 @@ class SideRows:
 
     @classmethod
     def of(cls, mdp: Arrays, constraints: Sequence[Constraint], width: int) -> "SideRows":
-        dense = np.zeros((len(constraints), width))
-        for row, constraint in zip(dense, constraints, strict=True):
-            row[: mdp.n_pairs] = mdp.coefficients(constraint.expression)
+        rows = [sparse.csr_array(mdp.coefficients(each.expression)[None]) for each in constraints]
+        matrix = sparse.vstack([sparse.csr_array((0, mdp.n_pairs)), *rows], format="csr")
+        matrix = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(rows), width))
         return cls(
             tuple(each.name for each in constraints),
-            sparse.csr_array(dense),
+            matrix,
             np.array([-np.inf if each.operator == "<=" else each.bound for each in constraints]),
             np.array([np.inf if each.operator == ">=" else each.bound for each in constraints]),
             np.zeros(len(constraints)),
@@ -79,6 +80,8 @@ class Problem:
     banned: Array | None = None
     added: Columns = field(default_factory=Columns)
     constraints: tuple[Constraint, ...] = ()
+    # Under the total criterion, what the model's cycles add to the bans.
+    outlook: Outlook | None = None
 
     @classmethod
     def of(
@@ -87,7 +90,19 @@ class Problem:
         balance = mdp.criterion.equations(mdp)
         rows = SideRows.of(mdp, constraints, balance.n_variables)
         costs = balance.padded(mdp.minimised)
-        return cls(balance, mdp, hints, weights, costs, rows, mdp.sign, constraints=constraints)
+        bare = cls(balance, mdp, hints, weights, costs, rows, mdp.sign, constraints=constraints)
+        return bare.with_outlook()
+
+    def with_outlook(self) -> "Problem":
+        """With the bans that a total-cost model's cycles call for, beside the user's own."""
+        rows, count = self.rows, self.mdp.n_pairs
+        limits = Limits(rows.matrix[:, :count], rows.lower, rows.upper) if rows else None
+        outlook = outlook_of(self.mdp, self.costs[:count], self.banned, limits)
+        return self if outlook is None else replace(self, outlook=outlook, banned=outlook.banned)
+
+    @property
+    def may_circle(self) -> bool:
+        return self.outlook is not None and self.outlook.may_circle
 
     @property
     def is_on_pairs(self) -> bool:
@@ -107,7 +122,7 @@ class Problem:
     @property
     def is_searchable(self) -> bool:
         """Whether column generation can find its multipliers."""
-        return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS
+        return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS and not self.may_circle
 
     @property
     def is_proposable(self) -> bool:
@@ -116,6 +131,12 @@ class Problem:
 
     def optimize(self, costs: Array, start: Array | None = None) -> Optimum:
         return optimize(self.mdp, costs, self.hints, start)
+
+    def policy_basis(self, pairs: Array) -> Basis:
+        """The basis of a deterministic policy, with every side row slack."""
+        columns, rows = self.balance.basis(pairs, self.hints)
+        slacks = np.ones(len(self.rows), dtype=bool)
+        return Basis(np.pad(columns, (0, len(self.added))), np.append(rows, slacks))
 
     def pair_costs(self, row_duals: Array | None = None) -> Array:
         """The Lagrangian cost of each pair at these duals; infinite where it is banned."""

@@ -14,15 +14,17 @@ import numpy as np
 
 from lpmdp.errors import SolverError
 from lpmdp.lp.columns import PolicyPool
+from lpmdp.lp.conflicts import row_extreme, with_rows
 from lpmdp.lp.highs import NotOptimal, Units
-from lpmdp.lp.matrix import Problem, SideRows
+from lpmdp.lp.matrix import Problem
 from lpmdp.lp.vertices import Solved, solve_program
 from lpmdp.mdp.chain import Optimum, tie_tolerance
-from lpmdp.numerics.program import Program
 from lpmdp.results.certificate import certify, reduced_costs
 from lpmdp.support.checks import Array
 
 MAX_ROWS = 50
+# More rows get ranges in a program so small that rows times entries stay under this.
+_WORK = 2e6
 # Reduced costs this many times the tolerance of a tie still leave the price as it is.
 _SAME_PRICE = 100
 # A row this close to the end of its range, as a share of its terms, stands at a kink.
@@ -48,7 +50,7 @@ def with_ranges(
 ) -> tuple[Solved, Ranges | None]:
     """At a kink any price between two slopes is optimal. An inequality gets that of relaxing it."""
     rows, values, program = problem.rows, solved.vertex.values, problem.program
-    if not 0 < len(rows) <= MAX_ROWS:
+    if not rows or (len(rows) > MAX_ROWS and len(rows) * program.matrix.nnz > _WORK):
         return solved, None
     start = None if proposal is None else proposal.pairs
     ends = _ranges(problem, units, solved, start)
@@ -62,7 +64,7 @@ def with_ranges(
     def beyond(steps: Array) -> Solved | None:
         moved = replace(rows, lower=rows.lower + steps, upper=rows.upper + steps)
         with suppress(NotOptimal):
-            return solve_program(_with_rows(program, moved), units, solved.basis())
+            return solve_program(with_rows(program, moved), units, solved.basis())
         return None
 
     steepest = np.abs(problem.side_duals(solved.vertex))
@@ -102,7 +104,7 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
         # The last digit of a price moves the pair that the policy takes, too.
         charged += charged[optimum.pairs][mdp.pair_state]
         tied = optimum.tied_pairs(same_price) | (optimum.reduced_costs <= same_price * charged)
-        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp.steps
+        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp.typical_visits
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
     if problem.is_searchable and problem.balance.has_one_class(tied):
@@ -118,31 +120,7 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
         column_lower=np.where(pinned, vertex.values, program.column_lower),
         column_upper=np.where(pinned, vertex.values, program.column_upper),
     )
-    ranges[~endless] = [_extreme(program, units, solved, face.rows, *end) for end in ends]
+    ranges[~endless] = [
+        row_extreme(program, units, solved.basis(), face.rows, *end) for end in ends
+    ]
     return ranges
-
-
-def _extreme(
-    program: Program, units: Units, solved: Solved, face: SideRows, row: int, direction: int
-) -> float:
-    """The least (direction 1) or greatest (-1) value of a row, with the others on the face."""
-    free, coefficients = np.arange(len(face)) == row, face.matrix[[row]].toarray().ravel()
-    lower, upper = np.where(free, -np.inf, face.lower), np.where(free, np.inf, face.upper)
-    pushed = _with_rows(program, replace(face, lower=lower, upper=upper))
-    units = replace(
-        units, cost=np.median(np.abs(face.matrix[[row]].data)) if coefficients.any() else 1
-    )
-    try:
-        found = solve_program(replace(pushed, cost=direction * coefficients), units, solved.basis())
-    except NotOptimal as stop:
-        return np.nan if stop.ray is None else -direction * np.inf
-    return float(coefficients @ found.vertex.values)
-
-
-def _with_rows(program: Program, rows: SideRows) -> Program:
-    """The program with these bounds on its side rows."""
-    return replace(
-        program,
-        row_lower=np.append(program.row_lower[: -len(rows)], rows.lower),
-        row_upper=np.append(program.row_upper[: -len(rows)], rows.upper),
-    )

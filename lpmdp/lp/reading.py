@@ -14,8 +14,10 @@ from lpmdp.dp.policy_iteration import certified, with_ties_to_first
 from lpmdp.dp.solutions import duals_of
 from lpmdp.errors import Error
 from lpmdp.lp.columns import Mixture, PolicyPool
+from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.ranges import Ranges, at_upper
+from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Chain, Optimum, chain_of
 from lpmdp.mdp.model import handle
 from lpmdp.mdp.policies import Deterministic, in_proportion
@@ -90,6 +92,10 @@ def read_policy(
         readings.append(_constrained(problem, vertex, optimum, source, occupation))
         if readings[-1].certificate.is_accurate and readings[-1].certificate.strain < 1e-11:
             break
+    if problem.outlook and problem.may_circle and not any(r.certificate.passes for r in readings):
+        problem.outlook.require_playable(vertex.values[: problem.mdp.n_pairs])
+    if not readings:
+        raise NotOptimal("No policy was found that has the LP's occupation measure.")
     best = min(readings, key=lambda reading: reading.rank)
     if ranges is None:
         return best
@@ -118,11 +124,15 @@ def row_results(
     return tuple(map(Row, rows.names, operators.tolist(), *table.tolist()))
 
 
+def _noise_scale(mdp: Arrays) -> float:
+    return mdp.typical_visits * min(1, 1e3 / mdp.steps)
+
+
 def _lagrangian_optimum(problem: Problem, vertex: Vertex, proposal: Optimum | None) -> Optimum:
     mdp, visits = problem.mdp, vertex.values[: problem.mdp.n_pairs]
     costs = problem.pair_costs(problem.side_duals(vertex))
     chosen = mdp.best_pair(-visits)
-    silent = visits[chosen] <= _VISIT_NOISE * min(mdp.steps, 1e3)
+    silent = visits[chosen] <= _VISIT_NOISE * _noise_scale(mdp)
     if silent.any():
         chosen[silent] = (proposal or problem.optimize(costs)).pairs[silent]
     guess = vertex.row_duals[: mdp.n_states]
@@ -193,17 +203,20 @@ def _candidates(
 ) -> Iterator[tuple[Chain | Mixture, Array]]:
     """What may attain the LP's solution, the likeliest first, each with its occupation."""
     mdp, found = problem.mdp, vertex.values[: problem.mdp.n_pairs]
-    negligible = problem.negligible_visits(vertex.values)
+    negligible, outlook = problem.negligible_visits(vertex.values), problem.outlook
     flow, best, allowed = problem.balance, optimum.chain.policy, np.isfinite(optimum.costs)
     # A little occupation is mostly the solver's rounding, but a huge coefficient can make it count.
-    noise = np.where(optimum.tied_pairs(1e-8), _VISIT_NOISE, 1e-10) * min(mdp.steps, 1e3)
+    noise = np.where(optimum.tied_pairs(1e-8), _VISIT_NOISE, 1e-10) * _noise_scale(mdp)
     cleaned = np.where(found > noise, found, 0)
     for visits in (cleaned, found)[: 2 - np.array_equal(cleaned, found)]:
         values = np.append(visits, vertex.values[mdp.n_pairs : flow.n_variables])
         for elsewhere in flow.ways_in(values, allowed, best, problem.hints):
             chain = chain_of(in_proportion(visits, elsewhere), problem.hints)
-            yield chain, chain.occupation(mdp.initial, negligible=negligible)
-    if flow.may_mix and problem.rows:
+            occupation = chain.occupation(mdp.initial, negligible=negligible)
+            if np.isfinite(occupation).all() and (not outlook or outlook.is_playable(occupation)):
+                yield chain, occupation
+    if (flow.may_mix or outlook) and problem.rows:
         with suppress(Error):
-            mixture = PolicyPool(problem.with_added_settled(vertex.values)).solve()
+            settled = problem.with_added_settled(vertex.values)
+            mixture = PolicyPool(settled, to_play=True).solve()
             yield mixture, mixture.occupation

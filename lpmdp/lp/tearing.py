@@ -28,7 +28,7 @@ def torn_states(problem: Problem, policy: Array) -> Array:
     torn[target[(component[source] == component[target]) & (rank[target] > rank[source])]] = True
     if mdp.criterion.factor == 1:
         # Without discounting, an absorbing state is a cycle too.
-        torn |= np.bincount(source, source != target, mdp.n_states) == 0
+        torn |= np.bincount(source, source != target, mdp.n_states) + mdp.leak[policy] == 0
     return torn
 
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError, unknown
 from lpmdp.mdp import labels, pairs
-from lpmdp.mdp.constraints import Expression, Summary
+from lpmdp.mdp.constraints import Expression, PeriodTerm, Summary, Term
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.support.checks import Array
 from lpmdp.support.frozen import FrozenMapping, freeze
@@ -47,9 +47,18 @@ class Arrays:
     # The (action, variable) of the threshold that summarises a policy, where there is one.
     threshold: tuple[Hashable, str] | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    # The chance that the process ends after a pair: what its row lacks of 1.
+    ending: Array | None = None
+    # In a semi-Markov model: a pair's mean time under the average criterion, or its own discount.
+    durations: Array | None = None
+    discounts: Array | None = None
+    # By state: what the cost, and some measures, add where the process stands at the horizon.
+    final: Array | None = None
+    final_measures: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "measures", FrozenMapping(self.measures))
+        object.__setattr__(self, "final_measures", FrozenMapping(self.final_measures))
         object.__setattr__(self, "parameters", FrozenMapping(copy.deepcopy(self.parameters)))
         if not max(self.costs.max(), -self.costs.min()) < _LARGEST_COST:
             raise ModelError(
@@ -70,15 +79,59 @@ class Arrays:
     def pair_state(self) -> Array:
         return np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(self.offsets))
 
+    @property
+    def stated(self) -> "Arrays":
+        """The model as the user gave it, before its criterion prepared it for the solvers."""
+        return self
+
+    @property
+    def is_decision(self) -> Array:
+        return self.pair_action >= 0
+
+    @property
+    def is_even(self) -> bool:
+        """Whether every step takes the same time and is followed by another."""
+        return self.ending is None and self.discounts is None and self.durations is None
+
+    @property
+    def is_stiff(self) -> bool:
+        """Whether one step can matter so little that self-loops must be kept out of the sums."""
+        return 1 - self.criterion.factor < 1e-4 or not self.is_even
+
+    @property
+    def factors(self) -> Array | float:
+        """What each pair's delay multiplies an amount by."""
+        return self.criterion.factor if self.discounts is None else self.discounts
+
+    @property
+    def times(self) -> Array | float:
+        return 1.0 if self.durations is None else self.durations
+
+    @cached_property
+    def moves(self) -> sparse.csr_array:
+        """The transitions, discounted."""
+        chain, factors = self.transitions, self.factors
+        if isinstance(factors, float):
+            return chain if factors == 1 else factors * chain
+        moves = sparse.csr_array(sparse.diags_array(factors) @ chain)
+        return pairs.compact(moves)
+
+    @cached_property
+    def leak(self) -> Array:
+        """What each row of `moves` lacks of 1."""
+        ended = 0.0 if self.ending is None else self.factors * self.ending
+        return np.broadcast_to(1 - self.factors + ended, self.n_pairs)
+
     @cached_property
     def flow(self) -> sparse.csr_array:
         """E - αP, pairs by states, where E marks each pair's own state.
 
         That entry is summed from what leaves: 1 - αp would lose a rare exit to rounding.
         """
-        chain, factor, pair = self.transitions, self.criterion.factor, entry_rows(self.transitions)
-        moves = np.where(chain.indices == self.pair_state[pair], 0, factor * chain.data)
-        leaving = 1 - factor + np.bincount(pair, moves, self.n_pairs)
+        chain, pair = self.transitions, entry_rows(self.transitions)
+        factors = self.factors if self.discounts is None else self.discounts[pair]
+        moves = np.where(chain.indices == self.pair_state[pair], 0, factors * chain.data)
+        leaving = self.leak + np.bincount(pair, moves, self.n_pairs)
         away = sparse.csr_array((moves, chain.indices, chain.indptr), shape=chain.shape)
         return self.on_own_state(leaving) - away
 
@@ -102,30 +155,74 @@ class Arrays:
         return self.criterion.steps
 
     @property
+    def typical_visits(self) -> float:
+        """About the sum of an occupation measure."""
+        return self.steps / float(np.median(self.times))
+
+    @property
+    def most_visits(self) -> float:
+        """At most the sum of an occupation measure."""
+        return self.criterion.most_steps / float(np.min(self.times))
+
+    @property
     def amounts(self) -> list[Array]:
         return [self.costs, *self.measures.values()]
 
+    @property
+    def summaries(self) -> dict[Summary, float]:
+        return self.criterion.summaries(self.step_rate)
+
+    @property
+    def usual_summary(self) -> Summary:
+        """What the bare name of a measure stands for."""
+        return "average" if "average" in self.summaries else "total"
+
     def weight(self, summary: Summary) -> float:
-        return self.criterion.summaries(self.step_rate)[summary]
+        return self.summaries[summary]
 
     def coefficients(self, expression: Expression) -> Array:
         """The vector whose product with the occupation is the expression, less its constant."""
         known, row = {"cost": self.costs, **self.measures}, np.zeros(self.n_pairs)
-        for coefficient, summary, name in expression.terms:
-            if name not in known:
-                raise unknown("measure", name, known)
-            if summary not in self.criterion.summaries(self.step_rate):
+        for term in expression.terms:
+            if term.measure not in known:
+                raise unknown("measure", term.measure, known)
+            if term.kind not in self.summaries:
                 raise ModelError(
-                    f"{summary}({name}) is infinite under the {self.criterion.name} criterion: "
-                    f"use {self.criterion.objective}({name})."
+                    f"{term.kind}({term.measure}) {self.criterion.lacks_summary}: "
+                    f"use {self.criterion.objective}({term.measure})."
                 )
-            row += coefficient * self.weight(summary) * known[name]
+            pairs, weight = self.span(term)
+            row[pairs] += term.coefficient * weight * known[term.measure][pairs]
         return row
+
+    def span(self, term: Term | PeriodTerm) -> tuple[slice, float]:
+        """The pairs that a term counts, and its factor on their sum."""
+        if isinstance(term, PeriodTerm):
+            raise ModelError(f"A period of {term.measure} needs a model with horizon=.")
+        return slice(None), self.weight(term.kind)
+
+    def time_shares(self, occupation: Array) -> Array:
+        """By pair. Where a policy may stay for ever, the time until it does is shared out."""
+        if self.is_even:
+            return occupation / self.steps
+        spent = np.where(self.is_decision & np.isfinite(occupation), occupation * self.times, 0)
+        return spent / (spent.sum() or 1)
+
+    def edge_share(self, occupation: Array) -> float:
+        return 0.0 if self.edge is None else float(self.time_shares(occupation)[self.edge].sum())
 
     def starting_from(self, initial: object) -> "Arrays":
         if initial is None:
             return self
-        return replace(self, initial=labels.distribution(self.states, initial))
+        return self._started(labels.distribution(self.stated.states, initial))
+
+    def weighted(self, weights: Array) -> "Arrays | None":
+        """With these weights as the initial distribution, if the process can start there."""
+        return self._started(weights)
+
+    def _started(self, initial: Array) -> "Arrays":
+        moved = replace(self.stated, initial=initial)
+        return moved if self.stated is self else self.criterion.prepared(moved)
 
     def on_own_state(self, by_pair: Array) -> sparse.csr_array:
         places = self.pair_state, np.arange(self.n_pairs + 1, dtype=np.int32)
@@ -150,11 +247,24 @@ class Arrays:
 
     def by_state_and_action(self, by_pair: Array, missing: float) -> pd.DataFrame:
         table = np.full((self.n_states, len(self.actions)), missing)
-        table[self.pair_state, self.pair_action] = by_pair
+        shown = self.is_decision
+        table[self.pair_state[shown], self.pair_action[shown]] = by_pair[shown]
         return pd.DataFrame(table, index=self.states, columns=self.actions, copy=False)
 
     def actions_of(self, pairs: Array) -> pd.Index:
-        return self.actions.take(self.pair_action[pairs])
+        return self.named_actions(self.pair_action[pairs])
+
+    def named_actions(self, codes: Array) -> pd.Index:
+        """None where there is no decision."""
+        if codes.min(initial=0) >= 0:
+            return self.actions.take(codes)
+        names = labels.label_index([*self.actions, None], ["action"], dtype=object)
+        return names.take(np.maximum(codes, -1))
+
+    def pair_table(self) -> pd.DataFrame:
+        table = self.states.take(self.pair_state).to_frame(index=False)
+        table["action"] = self.named_actions(self.pair_action).to_flat_index()
+        return table
 
     def describe_state(self, state: int | np.integer) -> str:
         return labels.describe_state(self.states.names, self.states[int(state)])

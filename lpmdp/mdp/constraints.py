@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -12,6 +12,7 @@ from lpmdp.support import checks
 
 Summary = Literal["total", "average"]
 Operator = Literal["<=", ">=", "=="]
+Period = int | Literal["each"]
 
 
 class Term(NamedTuple):
@@ -19,12 +20,27 @@ class Term(NamedTuple):
     kind: Summary
     measure: str
 
+    def text(self, quote: Callable[[str], str] = str) -> str:
+        return f"{self.kind}({quote(self.measure)})"
+
+
+class PeriodTerm(NamedTuple):
+    """A term that counts one period of a finite horizon; or stands for one in each."""
+
+    coefficient: float
+    kind: Summary
+    measure: str
+    period: Period
+
+    def text(self, quote: Callable[[str], str] = str) -> str:
+        return f"{self.kind}({quote(self.measure)}, period={self.period})"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expression:
     """A weighted sum of totals and averages. Compare it with `<=`, `>=` or `==`."""
 
-    terms: tuple[Term, ...] = ()
+    terms: tuple[Term | PeriodTerm, ...] = ()
     constant: float = 0.0
 
     # Makes NumPy scalars defer to the reflected operators below.
@@ -80,10 +96,10 @@ class Expression:
         return Constraint(left, operator, bound, f"{left} {operator} {bound:.15g}")
 
     def __repr__(self) -> str:
+        signs = {1.0: "", -1.0: "-"}
         parts = [
-            ("" if coefficient == 1 else "-" if coefficient == -1 else f"{coefficient:.15g}*")
-            + f"{kind}({measure})"
-            for coefficient, kind, measure in self.terms
+            signs.get(term.coefficient, f"{term.coefficient:.15g}*") + term.text()
+            for term in self.terms
         ]
         if self.constant or not parts:
             parts.append(f"{self.constant:.15g}")
@@ -119,32 +135,62 @@ class Constraint:
 Constraints = Constraint | Iterable[Constraint] | Mapping[str, Constraint] | None
 
 
-def total(measure: str) -> Expression:
-    """The expected discounted total of a measure."""
-    return _single("total", measure)
+def total(measure: str, *, period: Period | None = None) -> Expression:
+    """The expected discounted total of a measure.
+
+    Under a finite horizon, `period` counts that period alone. With `period="each"`, a constraint
+    holds in every period, and has a price in each.
+    """
+    return single("total", measure, period)
 
 
-def average(measure: str) -> Expression:
-    """A measure per unit time: its total times the discount rate, or its long-run average."""
-    return _single("average", measure)
+def average(measure: str, *, period: Period | None = None) -> Expression:
+    """A measure per unit time: its total over the discounted time, or its long-run average.
+
+    With `period`, as in `total`, it is the expected amount in that period, not discounted.
+    """
+    return single("average", measure, period)
 
 
-def _single(kind: Summary, measure: str) -> Expression:
+def single(kind: Summary, measure: str, period: Period | None = None) -> Expression:
     if not isinstance(measure, str):
         raise ModelError(
             f"{kind}() takes the name of a measure, not {measure!r}. "
             "Define your own with mdp.with_measure(name, definition)."
         )
-    return Expression((Term(1.0, kind, measure),))
+    if period is None:
+        return Expression((Term(1.0, kind, measure),))
+    if not (isinstance(period, str) and period == "each"):
+        period = checks.whole('period, unless it is "each",', period, least=0)
+    return Expression((PeriodTerm(1.0, kind, measure, period),))
 
 
-def as_expression(measure: Expression | str) -> Expression:
-    """A bare name stands for its average, which exists under every criterion."""
+def as_expression(measure: Expression | str, usual: Summary = "average") -> Expression:
+    """A bare name stands for its `usual` summary."""
     if isinstance(measure, Expression):
         return measure
     if isinstance(measure, str):
-        return average(measure)
+        return single(usual, measure)
     raise ModelError(f'Expected a measure such as average("stock"), not {measure!r}.')
+
+
+def by_period(constraints: Iterable[Constraint], horizon: int | None) -> tuple[Constraint, ...]:
+    """A constraint on each period becomes one for each, named `name[period]`."""
+
+    def in_period(term: Term | PeriodTerm, period: int) -> Term | PeriodTerm:
+        is_open = isinstance(term, PeriodTerm) and term.period == "each"
+        return PeriodTerm(*term[:3], period) if is_open else term
+
+    def copies(constraint: Constraint) -> Iterator[Constraint]:
+        terms = constraint.expression.terms
+        if horizon is None or all(in_period(term, 0) is term for term in terms):
+            yield constraint
+            return
+        for period in range(horizon):
+            left = Expression(tuple(in_period(term, period) for term in terms))
+            yield replace(constraint, expression=left, name=f"{constraint.name}[{period}]")
+
+    return listed([copy for constraint in constraints for copy in copies(constraint)])
 
 
 def listed(constraints: Constraints) -> tuple[Constraint, ...]:

@@ -97,10 +97,10 @@ def parse_constraint(text: str) -> Constraint:
     return constraint
 
 
-def parse_expression(text: str) -> Expression:
-    """An expression from text such as `total(setups)`. A bare name stands for its average."""
+def parse_expression(text: str) -> Expression | str:
+    """An expression from text such as `total(setups)`, or the bare name of a measure."""
     if "(" not in text:
-        return average(text.strip())
+        return text.strip()
     expression = _interpret(text, _linear)
     if not isinstance(expression, Expression):
         raise ModelError(f"{text!r} is not a measure. Write one as average(stock).")
@@ -114,11 +114,12 @@ def _linear(node: ast.expr) -> Any:
         case ast.Call(
             func=ast.Name(id=kind),
             args=[ast.Name(id=measure) | ast.Constant(value=str() as measure)],
-            keywords=[],
+            keywords=[] | [ast.keyword(arg="period", value=ast.Name() | ast.Constant())],
         ):
             if kind not in _SUMMARIES:
                 raise unknown("function", kind, _SUMMARIES)
-            return _SUMMARIES[kind](measure)
+            period = [_word(each.value) for each in node.keywords]
+            return _SUMMARIES[kind](measure, period=period[0] if period else None)
         case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div()):
             return _ARITHMETIC[type(node.op)](_linear(node.left), _linear(node.right))
         case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
@@ -129,6 +130,10 @@ def _linear(node: ast.expr) -> Any:
         f"{ast.unparse(node)!r} is not allowed. Use total(name), average(name), numbers with a "
         "decimal point, + - * /, and one of <=, >= and ==."
     )
+
+
+def _word(node: ast.expr) -> Any:
+    return node.id if isinstance(node, ast.Name) else ast.literal_eval(node)
 
 
 def _interpret(text: str, value: Callable[[ast.expr], Any]) -> Any:

@@ -18,16 +18,22 @@ PLAIN_STATE = "state"
 SUM_TOLERANCE = 1e-5
 
 
-def label_index(labels: Iterable[Any], names: Sequence[str]) -> pd.Index:
+def label_index(labels: Iterable[Any], names: Sequence[str], dtype: Any = None) -> pd.Index:
     """An index of labels. With several names, each label is a tuple of that length."""
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(list(labels), names=list(names))
-    return pd.Index(list(labels), name=names[0], tupleize_cols=False)
+    return pd.Index(list(labels), dtype=dtype, name=names[0], tupleize_cols=False)
 
 
 def coded_index(levels: Sequence[Any], codes: Sequence[Any], names: Iterable[str]) -> pd.MultiIndex:
     """The index whose k-th variable is levels[k][codes[k]]. The codes are not checked."""
     return pd.MultiIndex(levels, codes, names=list(names), verify_integrity=False)
+
+
+def as_coded(states: pd.Index) -> pd.MultiIndex:
+    if isinstance(states, pd.MultiIndex):
+        return states
+    return coded_index([states], [np.arange(len(states))], variables(states))
 
 
 def variables(states: pd.Index) -> list[str]:
@@ -72,9 +78,9 @@ def position(states: pd.Index, label: object) -> int:
             raise ModelError(f"Give every state variable: {', '.join(variables(states))}.")
         label = tuple(label[name] for name in states.names)
         label = label if states.nlevels > 1 else label[0]
-    found = _find(states, label)
+    found = find(states, label)
     if found is None and isinstance(label, tuple) and len(label) == 1 == states.nlevels:
-        found = _find(states, label[0])
+        found = find(states, label[0])
     if found is None:
         names = ", ".join(variables(states))
         raise ModelError(
@@ -84,7 +90,7 @@ def position(states: pd.Index, label: object) -> int:
     return found
 
 
-def _find(states: pd.Index, label: object) -> int | None:
+def find(states: pd.Index, label: object) -> int | None:
     try:
         found = states.get_loc(label)
     except (KeyError, TypeError, IndexError, pd.errors.InvalidIndexError):
@@ -106,7 +112,7 @@ def distribution(states: pd.Index, initial: object) -> Array:
         isinstance(initial, tuple)
         and states.nlevels == 1
         and len(initial) == len(states) > 1
-        and _find(states, initial) is None
+        and find(states, initial) is None
     ):
         weights = checks.numbers("initial", initial)
         if weights.shape != (len(states),):

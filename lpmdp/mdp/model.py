@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lpmdp.errors import ModelError
-from lpmdp.mdp import criteria, labels, pairs
+from lpmdp.errors import ModelError, warn
+from lpmdp.mdp import building, criteria, labels, pairs, terminals
 from lpmdp.mdp.arrays import Arrays, Hints, Sense
 from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.formulas import evaluate_formula
-from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
 MeasureDefinition = str | Callable[..., float] | Sequence[float] | Array
@@ -32,8 +31,9 @@ class MDP:
         states: the state labels; a MultiIndex where a state has several variables.
         actions: every action label. Ties go to the earliest.
         costs: the cost of one step, by pair (the reward where `sense` is "max").
-        transitions: a CSR array of probabilities, pairs by states.
-        discount: the factor per step, or None under the average criterion.
+        transitions: a CSR array of probabilities, pairs by states. What a row lacks of 1 is the
+            chance that the process ends. A terminal state has one pair, with no action.
+        discount: the factor per step, or one for each pair; None under "average" and "total".
         measures: the amount of each measure in one step, by pair.
         parameters: what the model was built from, for the record.
     """
@@ -42,7 +42,7 @@ class MDP:
     actions: pd.Index
     costs: Array
     transitions: sparse.csr_array
-    discount: float | None
+    discount: Any
     sense: Sense
     measures: Mapping[str, Array]
     parameters: Mapping[str, Any]
@@ -52,10 +52,10 @@ class MDP:
 
     def __post_init__(self) -> None:
         # After `dataclasses.replace`, the arrays must follow what is shown.
-        arrays, shown = self._arrays, vars(self)
+        arrays, shown = stated(self), vars(self)
         changes = {name: shown[name] for name in _SHOWN if shown[name] is not vars(arrays)[name]}
-        if self.discount != arrays.criterion.discount:
-            changes["criterion"] = criteria.with_discount(self.discount)
+        if not np.array_equal(self.discount, _discount(arrays)):
+            changes["criterion"] = _at_discount(arrays, self.discount)
         if changes:
             shown |= vars(handle(replace(arrays, **changes), self._hints))
 
@@ -67,8 +67,13 @@ class MDP:
         costs: ArrayLike,
         transitions: ArrayLike | sparse.sparray | sparse.spmatrix,
         *,
-        discount: float | None = None,
+        discount: float | ArrayLike | None = None,
         criterion: str = "discounted",
+        horizon: int | None = None,
+        terminal: object = None,
+        terminal_costs: object = None,
+        must_end: bool = False,
+        durations: ArrayLike | None = None,
         sense: Sense = "min",
         measures: Mapping[str, ArrayLike] | None = None,
         initial: object = None,
@@ -81,15 +86,29 @@ class MDP:
             actions: the action label of each pair.
             costs: the cost of each pair, or its reward where `sense="max"`.
             transitions: probabilities, pairs by states; dense or SciPy sparse.
-            discount: the factor per step, in [0, 1).
-            criterion: "discounted", or "average" for the long-run cost per step.
+            discount: the factor per step, in [0, 1); or one for each pair.
+            criterion: "discounted"; "average", for the long-run cost per unit time; or "total".
+            horizon: the number of periods. The discount may then be 1, which is its default.
+            terminal: the states at which the process stops. They need no pairs.
+            terminal_costs: by state; paid on entering a terminal state, or at the horizon.
+            must_end: under "total", admit only the policies that stop with probability 1.
+            durations: the time that each pair takes. Costs and measures stay per decision.
             measures: further amounts by pair, which constraints can bound.
             initial: a state, a probability for each, or a mapping of the two. Default: uniform.
             state_labels: names for the states: a list, or a pandas Index or MultiIndex.
         """
-        chosen = criteria.chosen(criterion, discount)
-        table = pairs.sorted_pairs(states, actions, transitions, state_labels)
-        arrays = checked_arrays(table, costs, measures or {}, chosen, sense)
+        is_by_pair, factor = np.ndim(discount) > 0, cast(Any, discount)  # type: ignore[arg-type]
+        if is_by_pair and (criterion != "discounted" or horizon is not None):
+            raise ModelError("A discount by pair goes with no horizon and no other criterion.")
+        chosen = criteria.chosen(criterion, 0 if is_by_pair else factor, horizon, must_end)
+        table = pairs.sorted_pairs(states, actions, transitions, state_labels, terminal)
+        arrays = building.checked_arrays(
+            table, costs, measures or {}, chosen, sense, terminal_costs
+        )
+        if is_by_pair:
+            arrays = building.with_discounts(arrays, table.column("discount", factor))
+        if durations is not None:
+            arrays = building.with_durations(arrays, table.column("duration", durations))
         return handle(arrays.starting_from(initial), Hints())
 
     @property
@@ -105,26 +124,40 @@ class MDP:
         return self._arrays.criterion.name
 
     @property
+    def horizon(self) -> int | None:
+        return self._arrays.criterion.horizon
+
+    @property
     def initial(self) -> pd.Series:
         """The initial distribution."""
-        return self._arrays.by_state(self._arrays.initial, "initial")
+        return stated(self).by_state(stated(self).initial, "initial")
 
     @property
     def pairs(self) -> pd.DataFrame:
         """The state variables and the action of every pair, in the order of `costs`."""
-        return _pair_table(self._arrays)
+        return stated(self).pair_table()
 
-    def with_measure(self, name: str, definition: MeasureDefinition) -> MDP:
+    def with_measure(
+        self, name: str, definition: MeasureDefinition, *, at_end: bool = False
+    ) -> MDP:
         """A copy with one more measure.
 
         `definition` is a formula such as `"x > 5"`, a function of `(state)` or
         `(state, action)`, or a value for each row of `pairs`. In continuous time it is a rate
-        per unit time.
+        per unit time. It counts at each decision, and so not in a terminal state.
+
+        With `at_end` it is given by state, and counts once: in a terminal state, or at the horizon.
         """
-        return handle(with_measure(self._arrays, name, definition)[0], self._hints)
+        if at_end:
+            return handle(_with_final_measure(stated(self), name, definition), self._hints)
+        return handle(with_measure(stated(self), name, definition)[0], self._hints)
 
     def __repr__(self) -> str:
-        criterion = self.criterion if self.discount is None else f"discount {self.discount:.9g}"
+        criterion = self.criterion if self.horizon is None else f"{self.horizon:,} periods"
+        if np.ndim(self.discount):
+            criterion = "discounted by pair"
+        elif self.discount not in (None, 1):
+            criterion = f"{criterion}, " * bool(self.horizon) + f"discount {self.discount:.9g}"
         return (
             f"<MDP: {self.n_states:,} states ({', '.join(labels.variables(self.states))}), "
             f"{self.n_pairs:,} pairs, {criterion}, {self.sense}; "
@@ -132,68 +165,82 @@ class MDP:
         )
 
 
-def checked_arrays(
-    table: pairs.SortedPairs,
-    costs: ArrayLike,
-    measures: Mapping[str, ArrayLike],
-    criterion: Criterion,
-    sense: Sense,
-) -> Arrays:
-    return Arrays(
-        states=table.states,
-        actions=table.actions,
-        offsets=table.offsets,
-        pair_action=table.pair_action,
-        costs=table.column("cost", costs),
-        transitions=table.transitions,
-        criterion=criterion,
-        initial=np.full(len(table.states), 1 / len(table.states)),
-        sense=checks.choice("sense", sense, ("min", "max")),
-        measures={
-            _measure_name(name): table.column(f"measure {name!r}", amounts)
-            for name, amounts in measures.items()
-        },
-    )
-
-
 def handle(arrays: Arrays, hints: Hints) -> MDP:
-    shown = {name: getattr(arrays, name) for name in _SHOWN}
-    return MDP(**shown, discount=arrays.criterion.discount, _arrays=arrays, _hints=hints)
+    shown = {name: getattr(arrays.stated, name) for name in _SHOWN}
+    return MDP(**shown, discount=_discount(arrays.stated), _arrays=arrays, _hints=hints)
 
 
 def opened(model: object, initial: object = None) -> tuple[Arrays, Hints]:
-    """What a user's MDP holds, with another initial distribution if one is given."""
-    if not isinstance(model, MDP):
-        hint = " Call its to_mdp() first." if hasattr(model, "to_mdp") else ""
-        raise ModelError(f"Expected an MDP, not a {type(model).__name__}.{hint}")
-    return model._arrays.starting_from(initial), model._hints  # noqa: SLF001
+    """A user's MDP as the solvers see it, with another initial distribution if one is given."""
+    arrays, hints = _contents(model)
+    arrays = arrays.starting_from(initial)
+    return arrays.criterion.prepared(arrays) if arrays.stated is arrays else arrays, hints
+
+
+def stated(model: object) -> Arrays:
+    """A user's MDP as it was given."""
+    return _contents(model)[0].stated
 
 
 def with_measure(mdp: Arrays, name: str, definition: MeasureDefinition) -> tuple[Arrays, bool]:
     """The model with one more measure, and whether that is a true-or-false condition."""
-    if _measure_name(name) in mdp.measures:
-        raise ModelError(f"The model already has a measure {name!r}: choose another name.")
+    _require_new(mdp, name)
     values: Any = definition
+    decides = mdp.is_decision
     if isinstance(definition, str):
-        columns = {str(key): column.to_numpy() for key, column in _pair_table(mdp).items()}
+        columns = {str(key): column.to_numpy() for key, column in mdp.pair_table().items()}
+        if not decides.all():
+            # Numeric actions must stay numbers beside the pairs that have none.
+            columns["action"] = mdp.actions.to_numpy()[mdp.pair_action]
         values = np.broadcast_to(evaluate_formula(definition, columns), mdp.n_pairs)
     elif callable(definition):
         function = labels.with_action(definition)
         states, actions = labels.state_objects(mdp.states), mdp.actions.tolist()
         where = zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True)
-        values = [function(states[state], actions[action]) for state, action in where]
-    amounts = pairs.pair_column(f"measure {name!r}", values, mdp.n_pairs, mdp.describe_pair)
-    measures = {**mdp.measures, name: amounts / mdp.step_rate}
+        values = [
+            action >= 0 and function(states[state], actions[action]) for state, action in where
+        ]
+    amounts = pairs.pair_column(
+        f"measure {name!r}", values, mdp.n_pairs, mdp.describe_pair, decides
+    )
+    if not decides.all() and not amounts[decides].any():
+        warn(
+            f"The measure {name!r} is zero at every decision, and terminal states do not count. "
+            "To count it where the process ends, pass at_end=True."
+        )
+    measures = {**mdp.measures, name: np.where(decides, amounts, 0) / mdp.step_rate}
     return replace(mdp, measures=measures), np.asarray(values).dtype == bool
 
 
-def _pair_table(mdp: Arrays) -> pd.DataFrame:
-    table = mdp.states.take(mdp.pair_state).to_frame(index=False)
-    table["action"] = mdp.actions.to_flat_index().take(mdp.pair_action)
-    return table
+def _with_final_measure(mdp: Arrays, name: str, definition: MeasureDefinition) -> Arrays:
+    _require_new(mdp, name)
+    if mdp.is_decision.all() and not mdp.criterion.horizon:
+        raise ModelError("A measure at the end needs a model with terminal= or horizon=.")
+    by_state = terminals.by_state(mdp.states, definition, f"The measure {name!r}")
+    measures = {**mdp.measures, name: np.where(mdp.is_decision, 0, by_state[mdp.pair_state])}
+    final = {**mdp.final_measures, name: by_state} if mdp.criterion.horizon else {}
+    return replace(mdp, measures=measures, final_measures=final)
 
 
-def _measure_name(name: object) -> str:
-    if not isinstance(name, str) or not name:
-        raise ModelError(f"A measure's name must be text, not {name!r}.")
-    return name
+def _require_new(mdp: Arrays, name: str) -> None:
+    if building.measure_name(name) in mdp.measures:
+        raise ModelError(f"The model already has a measure {name!r}: choose another name.")
+
+
+def _contents(model: object) -> tuple[Arrays, Hints]:
+    if not isinstance(model, MDP):
+        hint = " Call its to_mdp() first." if hasattr(model, "to_mdp") else ""
+        raise ModelError(f"Expected an MDP, not a {type(model).__name__}.{hint}")
+    return model._arrays, model._hints  # noqa: SLF001
+
+
+def _discount(mdp: Arrays) -> Any:
+    return mdp.criterion.discount if mdp.discounts is None else mdp.discounts
+
+
+def _at_discount(mdp: Arrays, discount: float | None) -> Criterion:
+    if horizon := mdp.criterion.horizon:
+        return criteria.chosen("discounted", discount, horizon)
+    if mdp.discounts is not None or mdp.durations is not None or not (mdp.is_even or discount):
+        raise ModelError("To change this model's discount, build it again.")
+    return criteria.with_discount(discount)

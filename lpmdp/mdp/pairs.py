@@ -10,22 +10,35 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lpmdp.errors import ModelError
-from lpmdp.mdp import labels
+from lpmdp.mdp import labels, terminals
 from lpmdp.support import checks
 from lpmdp.support.checks import Array, plain
+
+# The `pair_action` of a pair that is no decision: that of a terminal state, and the one that
+# stands for staying in a cycle for ever. Both end the process.
+END, STAY = -1, -2
+TO_END = 'name it in terminal=, with criterion="total", a horizon or a discount'
 
 
 def describe_pair(states: pd.Index, actions: pd.Index, state: int, action: int) -> str:
     where = labels.describe_state(states.names, states[state])
+    if action < 0:
+        return f"{where}, {'at the end' if action == END else 'staying for ever'}"
     return f"{where}, action {plain(actions[action])!r}"
 
 
-def pair_column(name: str, values: ArrayLike, count: int, describe: Callable[[int], str]) -> Array:
-    """One finite number for each pair."""
+def pair_column(
+    name: str,
+    values: ArrayLike,
+    count: int,
+    describe: Callable[[int], str],
+    used: Array | bool = True,
+) -> Array:
+    """One number for each pair, which is finite where the pair is `used`."""
     column = checks.numbers(f"The {name}", values)
     if column.shape != (count,):
         raise ModelError(f"The {name} has shape {column.shape}, but there are {count} pairs.")
-    bad = np.flatnonzero(~np.isfinite(column))
+    bad = np.flatnonzero(used & ~np.isfinite(column))
     if bad.size:
         raise ModelError(
             f"The {name} of {describe(bad[0])} is {column[bad[0]]}. It must be finite; "
@@ -41,12 +54,19 @@ class SortedPairs:
     offsets: Array
     pair_action: Array
     transitions: sparse.csr_array
+    terminal: Array
+    ending: Array | None
+    # The caller's number of each pair; that of a terminal state comes after them all.
     order: Array
+    # Marks those of the caller's pairs that are not in a terminal state.
+    used: Array
     describe: Callable[[int], str]
 
-    def column(self, name: str, values: ArrayLike) -> Array:
-        """Values given in the caller's order of pairs, checked and sorted."""
-        return pair_column(name, values, len(self.order), self.describe)[self.order]
+    def column(self, name: str, values: ArrayLike, at_end: Array | None = None) -> Array:
+        """Values given in the caller's order of pairs, checked and sorted. `at_end` is by state."""
+        given = pair_column(name, values, len(self.used), self.describe, self.used)
+        last = np.zeros(self.terminal.sum()) if at_end is None else at_end[self.terminal]
+        return np.append(given, last)[self.order]
 
 
 def sorted_pairs(
@@ -54,18 +74,31 @@ def sorted_pairs(
     actions: Iterable[Hashable],
     transitions: Any,
     state_labels: Iterable[Hashable] | None,
+    terminal: object = None,
+    ending: Array | None = None,
 ) -> SortedPairs:
+    """A terminal state gets one pair in place of its own. `ending` completes each row to 1."""
     entries = _entries(transitions)
     n_pairs, n_states = entries.shape
     index = _state_index(state_labels, n_states)
     pair_state = _state_numbers(states, n_pairs, n_states)
     pair_action, action_index = _action_codes(actions, n_pairs)
+    is_terminal = terminals.marked(index, terminal)
+    used, ends = ~is_terminal[pair_state], np.flatnonzero(is_terminal)
 
     def describe(pair: int) -> str:
         return describe_pair(index, action_index, pair_state[pair], pair_action[pair])
 
-    keys = pair_state * len(action_index) + pair_action
+    if ends.size:
+        pair_state = np.append(pair_state, ends)
+        pair_action = np.append(pair_action, np.full(len(ends), END))
+        ending = np.append(np.where(used, 0.0 if ending is None else ending, 1), np.ones(len(ends)))
+        kept = used[entries.row]
+        moves = entries.data[kept], (entries.row[kept], entries.col[kept])
+        entries = sparse.coo_array(moves, shape=(len(pair_state), n_states))
+    keys = pair_state * (len(action_index) + 1) + pair_action
     order = np.argsort(keys, kind="stable")
+    order = order[np.append(used, is_terminal[ends])[order]]
     repeated = np.flatnonzero(np.diff(keys[order]) == 0)
     if repeated.size:
         first, second = order[repeated[0] : repeated[0] + 2]
@@ -73,23 +106,27 @@ def sorted_pairs(
             f"Duplicate pair: {describe(first)} is given at positions {first} and {second}. "
             "Keep one."
         )
-    counts = np.bincount(pair_state, minlength=n_states)
+    counts = np.bincount(pair_state[order], minlength=n_states)
     if not counts.all():
         idle = int(np.argmin(counts))
         sources = entries.row[entries.col == idle]
         reached = f" It is a next state of {describe(sources[0])}." if sources.size else ""
         raise ModelError(
             f"No action is defined in {labels.describe_state(index.names, index[idle])}.{reached} "
-            "Give it one; a final state needs an action that returns to it."
+            f"Give it one. If the process ends there, {TO_END}."
         )
-    matrix = _stochastic(entries, describe)
+    matrix, ending = _stochastic(entries, ending, describe)
+    is_sorted = np.array_equal(order, np.arange(len(keys)))
     return SortedPairs(
         states=index,
         actions=action_index,
         offsets=np.concatenate([[0], np.cumsum(counts)]),
         pair_action=pair_action[order].astype(np.int32),
-        transitions=compact(matrix if np.all(np.diff(order) == 1) else matrix[order]),
+        transitions=compact(matrix if is_sorted else matrix[order]),
+        terminal=is_terminal,
+        ending=None if ending is None else ending[order],
         order=order,
+        used=used,
         describe=describe,
     )
 
@@ -108,7 +145,7 @@ def compact(matrix: sparse.csr_array) -> sparse.csr_array:
 def _entries(transitions: Any) -> sparse.coo_array:
     if not sparse.issparse(transitions):
         transitions = checks.numbers("transitions", transitions)
-    if transitions.ndim != 2 or 0 in transitions.shape:
+    if transitions.ndim != 2 or not transitions.shape[1]:
         raise ModelError(
             "transitions needs a row for each pair and a column for each state, "
             f"but has shape {transitions.shape}."
@@ -116,7 +153,9 @@ def _entries(transitions: Any) -> sparse.coo_array:
     return sparse.coo_array(transitions)
 
 
-def _stochastic(entries: sparse.coo_array, describe: Callable[[int], str]) -> sparse.csr_array:
+def _stochastic(
+    entries: sparse.coo_array, ending: Array | None, describe: Callable[[int], str]
+) -> tuple[sparse.csr_array, Array | None]:
     # Checked before repeated entries add up, so that a negative one cannot hide.
     data = entries.data.astype(float)
     bad = np.flatnonzero(~(np.isfinite(data) & (data >= 0)))
@@ -126,17 +165,19 @@ def _stochastic(entries: sparse.coo_array, describe: Callable[[int], str]) -> sp
             "It must be finite and not negative."
         )
     count = entries.shape[0]
-    sums = np.bincount(entries.row, data, count)
+    sums = np.bincount(entries.row, data, count) + (0.0 if ending is None else ending)
     # Each entry printed to six decimals may be off by 5e-7.
     allowed = np.clip(5e-7 * np.bincount(entries.row, minlength=count), labels.SUM_TOLERANCE, 1e-4)
     off = np.flatnonzero(np.abs(sums - 1) > allowed)
     if off.size:
+        hint = "" if sums[off[0]] else f" If the process ends in that state, {TO_END}."
         raise ModelError(
             f"The transition probabilities of {describe(off[0])} sum to {sums[off[0]]:.9g}, "
-            f"not 1 (tolerance {allowed[off[0]]:g})."
+            f"not 1 (tolerance {allowed[off[0]]:g}).{hint}"
         )
     data /= sums[entries.row]
-    return sparse.csr_array((data, (entries.row, entries.col)), shape=entries.shape)
+    matrix = sparse.csr_array((data, (entries.row, entries.col)), shape=entries.shape)
+    return matrix, None if ending is None else ending / sums
 
 
 def _state_index(state_labels: Iterable[Hashable] | None, count: int) -> pd.Index:
@@ -186,6 +227,6 @@ def _action_codes(actions: Iterable[Hashable], n_pairs: int) -> tuple[Array, pd.
         raise ModelError("actions must list a number, a text or a tuple for each pair.") from None
     if len(codes) != n_pairs:
         raise ModelError(f"actions has {len(codes)} entries, but transitions has {n_pairs} rows.")
-    if codes.min() < 0:
+    if codes.min(initial=0) < 0:
         raise ModelError(f"The action of pair {np.argmin(codes)} is missing (None or NaN).")
     return codes, labels.label_index(distinct.tolist(), ["action"])

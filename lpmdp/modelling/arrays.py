@@ -23,8 +23,13 @@ def from_arrays(
     layout: Layout,
     rewards: Table | None = None,
     costs: Table | None = None,
-    discount: float | None = None,
+    discount: float | ArrayLike | None = None,
     criterion: str = "discounted",
+    horizon: int | None = None,
+    terminal: object = None,
+    terminal_costs: object = None,
+    must_end: bool = False,
+    durations: Any = None,
     states: Any = None,
     actions: Any = None,
     measures: Mapping[str, Table] | None = None,
@@ -41,6 +46,9 @@ def from_arrays(
 
     An amount shaped like the transitions depends on the next state. Give `rewards` to maximise
     or `costs` to minimise. A reward of -inf, or a cost of inf, marks an action as not available.
+
+    The criterion's arguments are those of `MDP.from_pairs`. Beside `rewards`, `terminal_costs` are
+    rewards too. `durations`, or a `discount` for each pair, take the shapes of an amount.
     """
     checks.choice("layout", layout, get_args(Layout))
     if (rewards is None) == (costs is None):
@@ -80,12 +88,25 @@ def from_arrays(
             "Give it by state and action, or in the shape of transitions."
         )
 
+    def for_pair(name: str, amounts: Any) -> Array:
+        if _by_pair_and_next(amounts, layout) is not None:
+            raise ModelError(
+                f"Under discounting, give {name} by state and action. Where time depends on the "
+                "next state, use from_table with a column duration."
+            )
+        return expected(name, amounts)
+
     amounts = expected("costs", costs) if rewards is None else expected("rewards", rewards)
     available = np.flatnonzero(amounts != (np.inf if rewards is None else -np.inf))
     number = np.full(n_pairs, -1)
     number[available] = np.arange(len(available))
     kept = number[chain.row] >= 0
     entries = chain.data[kept], (number[chain.row[kept]], chain.col[kept])
+    if np.ndim(discount):  # type: ignore[arg-type]
+        discount = for_pair("discount", discount)[available]
+    if durations is not None:
+        is_mean = criterion == "average"
+        durations = (expected if is_mean else for_pair)("durations", durations)[available]
     return MDP.from_pairs(
         np.asarray(states)[available],
         actions[available]
@@ -95,6 +116,11 @@ def from_arrays(
         sparse.coo_array(entries, shape=(len(available), n_states)),
         discount=discount,
         criterion=criterion,
+        horizon=horizon,
+        terminal=terminal,
+        terminal_costs=terminal_costs,
+        must_end=must_end,
+        durations=durations,
         sense="min" if rewards is None else "max",
         measures={name: expected(name, each)[available] for name, each in (measures or {}).items()},
         initial=initial,

@@ -33,6 +33,11 @@ def from_events(
     discount: float | None = None,
     discount_rate: float | None = None,
     criterion: str = "discounted",
+    horizon: int | None = None,
+    terminal: Callable[[Any], bool] | None = None,
+    terminal_cost: Callable[[Any], float] | None = None,
+    must_end: bool = False,
+    duration: Amount | None = None,
     sense: Sense = "min",
     boundary: str | Mapping[str, str | float] | None = None,
     parameters: Mapping[str, Any] | None = None,
@@ -53,7 +58,11 @@ def from_events(
         cost, measures: per step, or per unit time.
         lump_cost, lump_measures: once per decision. In continuous time a decision is taken
             after every event, and holds until the next.
-        criterion: "discounted" or "average".
+        criterion, horizon, must_end: as in `MDP.from_pairs`.
+        terminal: whether the process stops in a state. No other function is asked there.
+        terminal_cost: paid on entering a terminal state, or in the state at the horizon.
+        duration: in discrete time, how long a decision takes. Amounts stay per decision, and
+            `discount` is per unit time, or give `discount_rate`.
         sense: "max" makes the costs rewards.
         boundary: what a move outside the bounds does; for all variables, or a dict by variable.
             By default it is an error. "clip" lands on the edge. "extrapolate" also pays for ever
@@ -62,17 +71,27 @@ def from_events(
         max_states: the size past which the model is refused.
     """
     continuous = checks.choice("time", time, ("discrete", "continuous")) == "continuous"
-    timing = Timing.of(continuous, discount, discount_rate, criterion)
+    timing = Timing.of(
+        continuous, discount, discount_rate, criterion, horizon, must_end, duration is not None
+    )
     space = Space(variables, boundary)
-    if not timing.decay and "extrapolate" in space.rules.values():
-        raise ModelError('Without discounting the slope of J is infinite: use boundary="clip".')
+    if "extrapolate" in space.rules.values() and (not timing.decay or horizon or duration):
+        raise ModelError(
+            "The slope of J is known only under discounting, with no horizon and no durations: "
+            'use boundary="clip".'
+        )
+    for name, function in {
+        "terminal": terminal,
+        "terminal_cost": terminal_cost,
+        "duration": duration,
+    }.items():
+        if not (function is None or callable(function)):
+            raise ModelError(f"{name} must be a function of the state, not {function!r}.")
     flows: dict[Any, Amount | None] = dict([(None, cost), *(measures or {}).items()])
     lumps: dict[Any, Amount | None] = dict([(None, lump_cost), *(lump_measures or {}).items()])
-    explorer = _Explorer(
-        space, timing, actions, events, flows, lumps, checks.whole("max_states", max_states)
-    )
+    explorer = _Explorer(space, timing, actions, events, flows, lumps, duration)
     starts = _starts(space, initial)
-    explorer.explore(list(starts))
+    explorer.explore(list(starts), terminal, checks.whole("max_states", max_states))
 
     found = explorer.states
     order = sorted(range(len(found)), key=lambda k: space.sort_key(found[k]))
@@ -91,18 +110,27 @@ def from_events(
     probabilities = np.zeros(len(found))
     probabilities[rank[: len(starts)]] = list(starts.values())
     single = len(space.names) == 1
+    pair_state = rank[np.array(explorer.pair_state, dtype=np.int64)]
+    is_terminal = np.bincount(pair_state, minlength=len(found)) == 0
+    paid = None
+    if terminal_cost is not None:
+        is_asked = is_terminal | bool(horizon) | (terminal is None)
+        paid = [asked and terminal_cost(found[k]) for k, asked in zip(order, is_asked, strict=True)]
     return assemble(
         timing,
         labels.label_index(
             (found[k][0] if single else tuple(found[k]) for k in order), space.names
         ),
-        rank[np.array(explorer.pair_state)],
+        pair_state,
         explorer.actions,
         moves,
         amounts.pop(None),
         {str(name): values for name, values in amounts.items()},
         sense=sense,
         initial=probabilities,
+        terminal=is_terminal,
+        terminal_costs=paid,
+        durations=np.array(explorer.durations) if duration else None,
         edge=np.array(explorer.edge, dtype=float) if space.rules else None,
         parameters=parameters,
     )
@@ -134,9 +162,10 @@ class _Explorer:
         events: Callable[..., Any],
         flows: Mapping[str | None, Amount | None],
         lumps: Mapping[str | None, Amount | None],
-        max_states: int,
+        duration: Amount | None,
     ) -> None:
-        self.space, self.timing, self.max_states = space, timing, max_states
+        self.space, self.timing = space, timing
+        self.duration, self.durations = duration and labels.with_action(duration), array("d")
         fixed = [] if callable(actions) else _action_list(actions, "the model")
         self.offered = actions if callable(actions) else lambda _: fixed
         self.events = labels.with_action(events)
@@ -152,12 +181,17 @@ class _Explorer:
         self.pair_state, self.rows, self.targets = array("q"), array("q"), array("q")
         self.weights, self.edge = array("d"), array("b")
 
-    def explore(self, starts: list[Any]) -> None:
+    def explore(
+        self, starts: list[Any], terminal: Callable[[Any], bool] | None, max_states: int
+    ) -> None:
+        self.max_states = max_states
         for state in starts:
             self._number(state)
         for number, state in enumerate(self.states):
             if number % 20_000 == 0:
                 progress.report(f"enumerating states, {number:,}")
+            if terminal and terminal(state):
+                continue
             for action in _action_list(self.offered(state), state, self.space):
                 try:
                     self._add_pair(number, state, action)
@@ -184,6 +218,8 @@ class _Explorer:
         self.actions.append(action)
         self.pair_state.append(number)
         self.edge.append(False)
+        if self.duration:
+            self.durations.append(_finite(self.duration(state, action), "duration"))
         for name, values in self.flow_values.items():
             values.append(
                 _finite(self.flows[name](state, action), name) if name in self.flows else 0
@@ -227,7 +263,9 @@ class _Explorer:
         self.edge[-1] = True
         landed = space.clipped(beyond, outside)
         # In discrete time the next state's value comes one step later.
-        weight *= self.timing.criterion.factor
+        weight *= self.timing.criterion.factor ** (
+            max(self.durations[-1], 0) if self.duration else 1
+        )
         for place in outside:
             if isinstance(slope := space.rules[place], float):
                 self.flow_values[None][-1] += weight * slope * (beyond[place] - landed[place])
@@ -261,6 +299,7 @@ def _action_list(offered: object, where: object, space: Space | None = None) -> 
     if not actions:
         place = space.describe(where) if space else where
         raise ModelError(
-            f"No action is offered in {place}: expected a list of them, not {offered!r}."
+            f"No action is offered in {place}: expected a list of them, not {offered!r}. "
+            "If the process ends there, say so with terminal=."
         )
     return actions

@@ -1,23 +1,21 @@
 """`from_table`: an MDP from a row for each (state, action, next state)."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from lpmdp.errors import ModelError, warn
-from lpmdp.mdp import labels
+from lpmdp.errors import ModelError
+from lpmdp.mdp import labels, terminals
 from lpmdp.mdp.model import MDP
+from lpmdp.mdp.pairs import TO_END
+from lpmdp.modelling.columns import Columns, Layout, is_header
 from lpmdp.modelling.timing import Timing, assemble
 from lpmdp.support import numerals
-from lpmdp.support.checks import Array
+from lpmdp.support.checks import Array, plain
 from lpmdp.support.files import PathLike
-from lpmdp.support.sheets import Sheet, normalised, read_sheet
-
-Columns = str | Sequence[str] | None
+from lpmdp.support.sheets import Sheet, read_sheet
 
 
 def from_table(
@@ -26,10 +24,16 @@ def from_table(
     discount: float | None = None,
     discount_rate: float | None = None,
     criterion: str = "discounted",
+    horizon: int | None = None,
+    terminal: object = None,
+    terminal_costs: object = None,
+    must_end: bool = False,
     state: Columns = None,
     action: Columns = None,
     next_state: Columns = None,
     measures: Columns = None,
+    done: str | None = None,
+    duration: str | None = None,
     initial: object = None,
     sheet: str | None = None,
     decimal: str | None = None,
@@ -45,33 +49,48 @@ def from_table(
     the measures are per unit time, the same in every row of a pair, and an optional
     `transition_cost` (or `transition_reward`) is paid when the transition happens.
 
+    A column `done` marks the rows after which the process ends. A column `duration` gives the
+    time that each row's step takes, which makes the model semi-Markov.
+
     Args:
-        discount: the factor per step, for a table of probabilities.
-        discount_rate: the continuous rate, for a table of rates.
-        criterion: "discounted" or "average".
+        discount: the factor per step, or per unit of `duration`, for a table of probabilities.
+        discount_rate: the continuous rate, for a table of rates or durations.
+        criterion, horizon, terminal, terminal_costs, must_end: as in `MDP.from_pairs`.
         state: the state's columns. Default: each column `v` that has a column `next_v`.
         action: the action's columns. Default: `action`, or those named `action_...`.
         next_state: the next state's columns, in the order of `state`.
-        measures: the columns to keep as measures. Without it, a column such as `done` or
-            `duration` gets a warning, because it does not change the process.
+        measures: the columns to keep as measures. One listed here is nothing else.
+        done, duration: those columns, where they have other names.
         initial: a state, or probabilities by state. Default: uniform.
         sheet, decimal, encoding: needed only where the file leaves them in doubt.
     """
     cells = read_sheet(
         table,
-        _is_header,
+        is_header,
         "the columns state, action, next_state, probability (or rate) and cost (or reward)",
         sheet=sheet,
         encoding=encoding,
     )
-    layout = _Layout.of(cells, state, action, next_state, measures)
-    timing = Timing.of(layout.weight == "rate", discount, discount_rate, criterion)
+    layout = Layout.of(cells, state, action, next_state, measures, done, duration)
+    # A total is the same however long its steps take.
+    is_timed = layout.duration is not None and (criterion != "total" or horizon is not None)
+    if is_timed and horizon is not None:
+        raise ModelError(
+            f"A horizon counts decisions, whatever their {layout.duration}. To keep that column as "
+            "a plain measure, list it in measures=."
+        )
+    timing = Timing.of(
+        layout.weight == "rate", discount, discount_rate, criterion, horizon, must_end, is_timed
+    )
     mark = numerals.decimal_mark(cells, layout.numeric, decimal)
     weights = numerals.numbers(cells, layout.weight, mark)
     for row in np.flatnonzero(weights < 0):
         raise ModelError(f"{cells.where(row)}: the {layout.weight} is negative ({weights[row]:g}).")
 
-    states, origin, target = _states(cells, layout, mark)
+    is_done = _flags(cells, layout.done, mark) if layout.done else np.zeros(len(weights), bool)
+    states, origin, target, is_terminal = _states(cells, layout, mark, terminal, is_done)
+    # Entering a terminal state ends the process anyway, and pays its terminal cost.
+    ends = is_done & ~is_terminal[target]
     parts = [numerals.labels(cells, [name], mark)[0] for name in layout.action]
     actions = labels.label_index(
         parts[0] if len(parts) == 1 else zip(*parts, strict=True), ["action"]
@@ -99,130 +118,68 @@ def from_table(
     costs = by_pair(layout.cost) if layout.cost else np.zeros(len(first))
     if layout.lump:
         costs = costs + (weighted(layout.lump) if timing.continuous else by_pair(layout.lump))
+    amounts, durations = {name: by_pair(name) for name in layout.measures}, None
+    if layout.duration and is_timed:
+        times = numerals.numbers(cells, layout.duration, mark)
+        for row in np.flatnonzero(times < 0):
+            raise ModelError(f"{cells.where(row)}: {layout.duration} is negative ({times[row]:g}).")
+        durations = by_pair(layout.duration)
+        if 0 < timing.continuous_rate < np.inf:
+            durations, weights = _as_one_duration(timing.continuous_rate, pair, weights, times)
     return assemble(
         timing,
         states,
         origin[first],
         actions[first],
-        sparse.coo_array((weights, (pair, target)), shape=(len(first), len(states))),
+        sparse.coo_array((weights * ~ends, (pair, target)), shape=(len(first), len(states))),
         costs,
-        {name: by_pair(name) for name in layout.measures},
+        amounts,
         sense="min" if layout.amount == "cost" else "max",
         initial=initial,
+        terminal=is_terminal,
+        terminal_costs=terminal_costs,
+        ending=np.bincount(pair, weights * ends) if ends.any() else None,
+        durations=durations,
     )
 
 
-def _is_header(names: list[str]) -> bool:
-    return sum(map(bool, names)) >= 4 and not _KEYWORDS.isdisjoint(names)
-
-
-_KEYWORDS = {"probability", "rate", "cost", "reward", "next_state"}
-
-# Columns that change the process in other packages' tables, with what to do here instead.
-_NOT_MEASURES = {
-    "done|term|terminal|terminated?|terminating|termination|truncated?|truncation|timeout"
-    "|absorbing|absorbed|end|ended|final|finish|finished|last|over|stop|stopped|continue": (
-        "end the process. For that, lead those rows to a state that returns to itself at no cost"
-    ),
-    "duration|time|(holding|hold|residence)time|sojourn|dwell|elapsed|tau|dt|deltat"
-    "|(step|period)length": (
-        "make a step take time. For that, give a column rate in place of probability"
-    ),
-    "discount|discountfactor|discountrate|gamma": "discount anything. For that, pass discount=",
-}
-_QUALIFIERS = (
-    "is|has|was|not|of|in|next|episode|game|state|step|transition|action|flag|mask"
-    "|mean|average|avg|expected|delta|time|sec|seconds|min|minutes|h|hours|days"
-)
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """Which column is what."""
-
-    state: list[str]
-    next_state: list[str]
-    action: list[str]
-    weight: str
-    amount: str  # "cost" or "reward"
-    cost: str | None
-    lump: str | None
-    measures: list[str]
-
-    @property
-    def numeric(self) -> list[str]:
-        return [name for name in (self.weight, self.cost, self.lump, *self.measures) if name]
-
-    @classmethod
-    def of(
-        cls, sheet: Sheet, state: Columns, action: Columns, next_state: Columns, measures: Columns
-    ) -> "_Layout":
-        names = list(sheet.cells.columns)
-
-        def existing(wanted: Columns, default: list[str]) -> list[str]:
-            chosen = default if wanted is None else [wanted] if isinstance(wanted, str) else wanted
-            for name in chosen:
-                if normalised(name) not in names:
-                    listed = ", ".join(names)
-                    raise ModelError(
-                        f"The table has no column {name!r}. Its columns are: {listed}."
-                    )
-            return [normalised(name) for name in chosen]
-
-        def one_of(*options: str) -> str | None:
-            present = [name for name in options if name in names]
-            if len(present) > 1:
-                raise ModelError(f"The table has both {' and '.join(present)}: keep one.")
-            return present[0] if present else None
-
-        for name in names:
-            if name.startswith("next_") and name[5:] not in names and state is None:
-                raise ModelError(f"The table has a column {name!r} but none named {name[5:]!r}.")
-        states = existing(state, [name for name in names if f"next_{name}" in names] or ["state"])
-        following = existing(next_state, [f"next_{name}" for name in states])
-        if len(states) != len(following) or not states:
-            raise ModelError("state and next_state must name the same number of columns.")
-        several = [name for name in names if name.startswith("action_") and "action" not in names]
-        actions = existing(action, several or ["action"])
-        weight = one_of("probability", "rate") or existing("probability", [])[0]
-        cost, lump = one_of("cost", "reward"), one_of("transition_cost", "transition_reward")
-        amount = cost or (lump or existing("cost", [])[0]).removeprefix("transition_")
-        if lump not in (None, f"transition_{amount}"):
-            raise ModelError(
-                f"The table has both {cost} and {lump}: use costs or rewards, not both."
-            )
-        used = {*states, *following, *actions, weight, cost, lump}
-        others = [name for name in names if name not in used and _has_numbers(sheet.cells[name])]
-        if measures is None:
-            for name in names:
-                if name not in used:
-                    _warn_if_misleading(name, is_measure=name in others)
-        return cls(
-            states, following, actions, weight, amount, cost, lump, existing(measures, others)
+def _flags(sheet: Sheet, name: str, mark: str) -> Array:
+    codes, distinct = pd.factorize(sheet.cells[name])
+    words = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}
+    meanings = [
+        words.get(str(cell).strip().lower(), numerals.parse(cell, mark)) for cell in distinct
+    ]
+    # An empty cell is no mark.
+    flags = np.array([*meanings, 0], dtype=float)[codes]
+    for row in np.flatnonzero(~np.isin(flags, (0, 1))):
+        raise ModelError(
+            f"{sheet.where(row)}: {name} is {plain(sheet.cells[name].iloc[row])!r}, not true or "
+            "false. If it does not mark the end of the process, list it in measures=."
         )
+    return flags == 1
 
 
-def _warn_if_misleading(name: str, *, is_measure: bool) -> None:
-    letters = re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name)
-    for words, advice in _NOT_MEASURES.items():
-        if re.fullmatch(f"({_QUALIFIERS})*({words})s?({_QUALIFIERS})*", letters):
-            fate = "treated as a plain measure" if is_measure else "ignored"
-            warn(
-                f"The column {name!r} is {fate}: it does not {advice}. "
-                "To silence this, list the measures in measures=."
-            )
-            return
+def _as_one_duration(rate: float, pair: Array, weights: Array, times: Array) -> tuple[Array, Array]:
+    """A duration for each pair, and weights, that discount each next state as its own row does."""
+    shortest = np.full(pair.max() + 1, times.max())
+    np.minimum.at(shortest, pair[weights > 0], times[weights > 0])
+    delays = rate * np.maximum(times - shortest[pair], 0)
+    sums = np.bincount(pair, weights)
+    lost = np.bincount(pair, weights * np.expm1(-delays)) / np.where(sums > 0, sums, 1)
+    return shortest - np.log1p(lost) / rate, weights * np.exp(-delays) / (1 + lost[pair])
 
 
-def _has_numbers(column: pd.Series) -> bool:
-    """A column of remarks is passed over; one with a few bad numbers must be reported."""
-    distinct = column.dropna().unique()[:100]
-    numeric = [any(numerals.parse(cell, mark) is not None for mark in ".,") for cell in distinct]
-    return 2 * sum(numeric) >= len(numeric) > 0
-
-
-def _states(sheet: Sheet, layout: _Layout, mark: str) -> tuple[pd.Index, Array, Array]:
-    """The states, and the position of each row's state and next state."""
+def _states(
+    sheet: Sheet, layout: Layout, mark: str, terminal: object, is_done: Array
+) -> tuple[pd.Index, Array, Array, Array]:
+    """The states, the position of each row's state and next state, and the terminal states."""
+    if is_done.any():
+        # Where the process ends, it needs no next state.
+        cells = sheet.cells.copy()
+        for name, following in zip(layout.state, layout.next_state, strict=True):
+            is_blank = is_done & cells[following].isna()
+            cells[following] = cells[following].astype(object).mask(is_blank, cells[name])
+        sheet = replace(sheet, cells=cells)
     variables = [
         numerals.labels(sheet, names, mark)
         for names in zip(layout.state, layout.next_state, strict=True)
@@ -234,14 +191,18 @@ def _states(sheet: Sheet, layout: _Layout, mark: str) -> tuple[pd.Index, Array, 
         for side in zip(*variables, strict=True)
     )
     states = origins.unique()
+    if (is_new := states.get_indexer(targets) < 0).any():
+        states = states.append(targets[is_new].unique())
     if all(
         pd.api.types.is_numeric_dtype(states.get_level_values(k)) for k in range(states.nlevels)
     ):
         states = states.sort_values()
-    target = states.get_indexer(targets)
-    for row in np.flatnonzero(target < 0).tolist():
+    target, is_terminal = states.get_indexer(targets), terminals.marked(states, terminal)
+    for row in np.flatnonzero(is_new & ~is_done & ~is_terminal[target]).tolist():
         raise ModelError(
             f"{sheet.where(row)}: the next {labels.describe_state(layout.state, targets[row])} is "
-            "never defined. Give it a row of its own, or correct its spelling."
+            "never defined. Give it a row of its own, or correct its spelling. If the process "
+            f"ends there, {TO_END}."
         )
-    return states, states.get_indexer(origins), target
+    is_terminal[target[is_new]] = True
+    return states, states.get_indexer(origins), target, is_terminal

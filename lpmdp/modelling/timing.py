@@ -1,5 +1,6 @@
 """The last step of the builders: discrete steps as they are, continuous time by uniformization."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +12,11 @@ from scipy import sparse
 from lpmdp.errors import ModelError
 from lpmdp.mdp import criteria, pairs
 from lpmdp.mdp.arrays import Hints, Sense
+from lpmdp.mdp.building import checked_arrays, with_durations
 from lpmdp.mdp.criteria.average import Average
 from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.criteria.interface import Criterion
-from lpmdp.mdp.model import MDP, checked_arrays, handle
+from lpmdp.mdp.model import MDP, handle
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
@@ -27,27 +29,54 @@ class Timing:
     # The discount rate, or one less the discount factor; 0 without discounting.
     decay: float
     criterion: Criterion
+    # Steps that take time may be discounted at a continuous rate.
+    rate: float | None = None
 
     @classmethod
     def of(
-        cls, continuous: bool, discount: float | None, discount_rate: float | None, criterion: str
+        cls,
+        continuous: bool,
+        discount: float | None,
+        discount_rate: float | None,
+        criterion: str,
+        horizon: int | None = None,
+        must_end: bool = False,
+        has_durations: bool = False,
     ) -> "Timing":
-        if not continuous:
-            if discount_rate is not None:
-                raise ModelError("A model with probabilities takes discount, not discount_rate.")
-            chosen = criteria.chosen(criterion, discount)
+        if not continuous and discount_rate is None:
+            chosen = criteria.chosen(criterion, discount, horizon, must_end)
             return cls(False, 1 - chosen.factor, chosen)
+        if not (continuous or has_durations):
+            raise ModelError("A model with probabilities takes discount, not discount_rate.")
         if discount is not None:
-            raise ModelError("A model with rates takes discount_rate, not discount.")
-        average = checks.choice("criterion", criterion, ("discounted", "average")) == "average"
-        if discount_rate is None and not average:
-            raise ModelError('Give a discount_rate, or criterion="average".')
-        rate = 0.0 if discount_rate is None else checks.non_negative("discount_rate", discount_rate)
-        if rate and average:
             raise ModelError(
-                'criterion="average" takes no discount_rate: leave one of the two out.'
+                "A model with rates takes discount_rate, not discount."
+                if continuous
+                else "Give discount or discount_rate, not both."
             )
-        return cls(True, rate, Average())
+        if horizon is not None or (continuous and has_durations):
+            raise ModelError(
+                "A model with rates has no periods and no durations: write it with probabilities."
+            )
+        if discount_rate is None and criterion == Discounted.name:
+            raise ModelError('Give a discount_rate, or criterion="average" or "total".')
+        rate = 0.0 if discount_rate is None else checks.non_negative("discount_rate", discount_rate)
+        plain = criteria.chosen(
+            Average.name if criterion == Discounted.name else criterion, None, None, must_end
+        )
+        if rate and criterion != Discounted.name:
+            raise ModelError(
+                f'criterion="{criterion}" takes no discount_rate: leave one of the two out.'
+            )
+        if continuous or not rate:
+            return cls(continuous, rate, plain)
+        return cls(False, rate, Discounted(math.exp(-rate)), rate)
+
+    @property
+    def continuous_rate(self) -> float:
+        """The discount rate that is worth as much as the factor of a step that takes time."""
+        factor = self.criterion.factor
+        return self.rate or (-math.log(factor) if factor else math.inf)
 
     def flow_of_lumps(self, event_rates: Array) -> Array | float:
         """The flow, by pair, that is worth as much as 1 paid at the decision."""
@@ -65,15 +94,19 @@ def assemble(
     *,
     sense: Sense,
     initial: object,
+    terminal: object = None,
+    terminal_costs: object = None,
+    ending: Array | None = None,
+    durations: Array | None = None,
     edge: Array | None = None,
     parameters: Mapping[str, Any] | None = None,
 ) -> MDP:
-    """In continuous time `moves` are rates, and `costs` and `measures` are per unit time."""
+    """In continuous time `moves` and `ending` are rates, and amounts are per unit time."""
     criterion, step_rate = timing.criterion, 1.0
     if timing.continuous:
         count = len(pair_state)
-        leaving = np.bincount(moves.row, moves.data, count)
-        clock = float(leaving.max()) or 1.0
+        leaving = np.bincount(moves.row, moves.data, count) + (0 if ending is None else ending)
+        clock = float(leaving.max(initial=0)) or 1.0
         step_rate = clock + timing.decay
         criterion = Discounted(clock / step_rate) if timing.decay else criterion
         if 0 < timing.decay < 1e-9 * clock:
@@ -88,12 +121,15 @@ def assemble(
         moves = sparse.coo_array(
             (np.append(moves.data, clock - leaving) / clock, where), moves.shape
         )
-    table = pairs.sorted_pairs(pair_state, actions, moves, states)
+        ending = None if ending is None else ending / clock
+    table = pairs.sorted_pairs(pair_state, actions, moves, states, terminal, ending)
     amounts = {name: each / step_rate for name, each in measures.items()}
     arrays = replace(
-        checked_arrays(table, costs / step_rate, amounts, criterion, sense),
+        checked_arrays(table, costs / step_rate, amounts, criterion, sense, terminal_costs),
         step_rate=step_rate,
-        edge=None if edge is None else edge[table.order] > 0,
+        edge=None if edge is None else table.column("edge", edge) > 0,
         parameters=parameters or {},
     )
+    if durations is not None:
+        arrays = with_durations(arrays, table.column("duration", durations), timing.rate)
     return handle(arrays.starting_from(initial), Hints())

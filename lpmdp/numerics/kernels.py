@@ -7,7 +7,7 @@ negative indices in the inner loops.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ def _compiler(*fastmath: str) -> Callable[[Any], Any]:
 
 
 compiled = _compiler()
+# For a loop that small models run as plain Python.
+compiled_once = cache(compiled)
 # Reordering sums pays on long dense loops, and slows short sparse ones.
 vectorised = _compiler("reassoc")
 
@@ -353,6 +355,52 @@ def improve(
             policy[state], gained = choice, max(gained, gain)
         leads[state] = second - best if policy[state] == choice else 0.0
     return gained
+
+
+@compiled
+def improve_in_order(
+    offsets: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    leak: Array,
+    costs: Array,
+    order: Array,
+    starts: Array,
+    values: Array,
+    policy: Array,
+    noise: float,
+    most_sweeps: int,
+) -> None:
+    """Gauss-Seidel sweeps of an undiscounted MDP, component by component, with self-loops summed.
+
+    `policy` and its `values` improve in place. A state on no cycle is optimal after one pass.
+    """
+    for component in range(len(starts) - 1):
+        first, last = starts[component], starts[component + 1]
+        quiet = 0
+        for _ in range(most_sweeps if last - first > 1 else 1):
+            quiet += 1
+            for state in order[first:last]:
+                own = best = np.inf
+                choice, margin = policy[state], 0.0
+                for pair in range(offsets[state], offsets[state + 1]):
+                    ahead, size, leaving = costs[pair], abs(costs[pair]), leak[pair]
+                    for entry in range(indptr[pair], indptr[pair + 1]):
+                        if indices[entry] != state:
+                            term = data[entry] * values[indices[entry]]
+                            ahead += term
+                            size += abs(term)
+                            leaving += data[entry]
+                    ahead = ahead / leaving if leaving > 0 else np.inf
+                    own = ahead if pair == policy[state] else own
+                    if ahead < best:
+                        best, choice, margin = ahead, pair, noise * size / leaving
+                if best < min(own, values[state]) - margin:
+                    policy[state], own, quiet = choice, best, 0
+                values[state] = own
+            if quiet > 2:
+                break
 
 
 @compiled

@@ -16,11 +16,14 @@ class LongRun:
 
     The chain is stopped on reaching one anchor state in each recurrent class, which makes its
     equations regular. The anchor is the class's busiest state: with a rare one, the time to
-    reach it would swamp every digit.
+    reach it would swamp every digit. With `times`, a visit to each state lasts that long.
     """
 
-    def __init__(self, chain: sparse.csr_array, order: Array | None) -> None:
+    def __init__(
+        self, chain: sparse.csr_array, order: Array | None, times: Array | None = None
+    ) -> None:
         self.classes = recurrent_classes(chain)
+        self.times = np.ones(chain.shape[0]) if times is None else times
         self.recurrent = np.flatnonzero(self.classes >= 0)
         self.anchors = busiest_states(chain, self.classes, order)
         is_anchor = np.isin(chain.indices, self.anchors)
@@ -41,10 +44,10 @@ class LongRun:
         self._resolve([costs])
         gain = self._long_run_mean(costs)
         size = np.abs(gain) if costs.min() >= 0 else self._long_run_mean(np.abs(costs))
-        relative = self.system.solve(costs - gain)
+        relative = self.system.solve(costs - gain * self.times)
         # At an anchor it is the sum over a whole round, which is zero but for rounding.
         relative[self.anchors] = 0
-        return relative - self._long_run_mean(relative), gain, size
+        return relative - self._long_run_mean(relative * self.times), gain, size
 
     def limit(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
         self._resolve(amounts, negligible)
@@ -60,12 +63,13 @@ class LongRun:
         """Make the stationary distributions accurate enough for these amounts."""
         negligible = RAREST
         if len(self.anchors) == 1:
-            inside = (each[self.recurrent] for each in amounts)
+            inside = (each[self.recurrent] for each in (*amounts, self.times))
             negligible = negligible_for(inside, self.visits[self.recurrent], most)
         if negligible < self.resolved_to:
             self.visits = self.system.refined_visits(self.start, self.visits, lambda: negligible)
             visits, self.resolved_to = self.visits[self.recurrent], negligible
-            self.stationary = visits / self._sum_by_class(visits)[self.classes[self.recurrent]]
+            rounds = self._sum_by_class(visits * self.times[self.recurrent])
+            self.stationary = visits / rounds[self.classes[self.recurrent]]
 
     def _long_run_mean(self, by_state: Array) -> Array:
         by_class = self._sum_by_class(self.stationary * by_state[self.recurrent])

@@ -12,6 +12,8 @@ from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Values
 from lpmdp.mdp.constraints import Expression, as_expression
 from lpmdp.mdp.model import MDP, opened
+from lpmdp.mdp.policies import Deterministic
+from lpmdp.numerics.precision import summed
 from lpmdp.results.parts import Absent, Parts
 from lpmdp.support.checks import Array
 from lpmdp.support.text import printable
@@ -52,7 +54,7 @@ class Evaluation:
 
     @property
     def actions(self) -> pd.Series:
-        """The most probable action in every state."""
+        """The most probable action in every state; None in a terminal one."""
         return self._actions(self._parts.stationary.policy.pairs)
 
     @property
@@ -63,33 +65,37 @@ class Evaluation:
     @property
     def randomized(self) -> pd.DataFrame:
         """The rows of `policy` that mix actions."""
-        return self.policy[self._arrays.sum_by_state(self._parts.stationary.policy.chances > 0) > 1]
+        mdp, policy = self._arrays, self._parts.stationary.policy
+        if isinstance(policy, Deterministic):
+            return pd.DataFrame(index=mdp.states[:0], columns=mdp.actions, dtype=float)
+        return self.policy[mdp.sum_by_state(policy.chances > 0) > 1]
 
     @property
     def occupation(self) -> pd.DataFrame:
-        """Expected discounted steps in each state and action, or the long-run share of time."""
+        """Expected discounted steps in each state and action, or the long-run share of time.
+
+        With durations, under the average criterion, it counts decisions per unit time.
+        """
         return self._arrays.by_state_and_action(self._parts.occupation, 0.0)
 
     @property
     def measures(self) -> pd.DataFrame:
-        """The `average` of every measure, and its `total` under discounting."""
+        """The `average` and the `total` of every measure, as far as the criterion has them."""
         mdp, occupation = self._arrays, self._parts.occupation
-        sums = np.array([amounts @ occupation for amounts in mdp.measures.values()])
-        summaries = mdp.criterion.summaries(mdp.step_rate).items()
+        sums = np.array([summed(amounts, occupation) for amounts in mdp.measures.values()])
         index = pd.Index(list(mdp.measures), name="measure")
-        return pd.DataFrame({name: weight * sums for name, weight in summaries}, index=index)
+        return pd.DataFrame({name: weight * sums for name, weight in mdp.summaries.items()}, index)
 
     @property
     def edge_share(self) -> float:
         """The share of the occupation on pairs that a boundary rule affects."""
-        edge, steps = self._arrays.edge, self._arrays.steps
-        return 0.0 if edge is None else float(self._parts.occupation[edge].sum() / steps)
+        return self._arrays.edge_share(self._parts.occupation)
 
     def value_of(self, expression: Expression | str) -> float:
         """The value under this policy of an expression such as `average("stock")`."""
-        expression = as_expression(expression)
+        expression = as_expression(expression, self._arrays.usual_summary)
         amounts = self._arrays.coefficients(expression)
-        return float(amounts @ self._parts.occupation) + expression.constant
+        return summed(amounts, self._parts.occupation) + expression.constant
 
     def thresholds(self, action: Hashable, *, along: str) -> pd.Series:
         """The largest value of the state variable `along` at which `action` is certain.
@@ -110,7 +116,8 @@ class Evaluation:
         return self._shown(self._arrays.actions_of(pairs), "action")
 
     def _long_run(self, name: str) -> Values:
-        if self.mdp.discount is not None or (worth := self._parts.stationary.worth).gain is None:
+        is_average = self._arrays.criterion.objective == "average"
+        if not is_average or (worth := self._parts.stationary.worth).gain is None:
             raise ModelError(f"A {self.mdp.criterion} model has no {name}: read values instead.")
         return worth
 
@@ -120,7 +127,9 @@ class Evaluation:
             "objective": f"{self.objective:.10g}",
             "model": f"{mdp.n_states:,} states, {mdp.n_pairs:,} pairs, {mdp.criterion}",
         }
-        if self._arrays.edge is not None and not isinstance(self._parts.behaviour, Absent):
+        if mdp.horizon:
+            facts["model"] += f", {mdp.horizon:,} periods"
+        if self._arrays.stated.edge is not None and not isinstance(self._parts.behaviour, Absent):
             facts["on the edge"] = f"{self.edge_share:.1e} of the occupation"
         return facts
 

@@ -44,12 +44,13 @@ def certify_policy(
     longest = np.diff(mdp.transitions.indptr).max()
     largest = max(found.values.max(), -found.values.min())
     if found.gain is not None:
-        largest += np.abs(found.gain).max()
+        largest += np.abs(found.gain).max() * np.max(mdp.times)
     if cost_terms is not None:
         largest += cost_terms[reduced <= ALLOWED * cost_terms].max(initial=0.0)
-    gap = float(mdp.steps * (below + above))
+    most = mdp.most_visits
+    gap = float(most * (below + above)) if below + above else 0.0
     # A cost that is much larger than the values has a reduced cost whose sign is not in doubt.
-    error = gap + 2 * (longest + 6) * EPSILON * largest * mdp.steps
+    error = gap + 2 * (longest + 6) * EPSILON * largest * most if largest else gap
     if not error <= ACCURACY * size or (found.gain is not None and np.ptp(found.gain) > 0):
         terms = np.abs(optimum.costs) if cost_terms is None else cost_terms
         error, size = _by_state(optimum, terms, occupation)
@@ -59,27 +60,32 @@ def certify_policy(
 
 def certify_occupation(mdp: Arrays, occupation: Array, amounts: Iterable[Array]) -> Certificate:
     """Judge each state's balance, as far as it matters to the totals of `amounts`."""
-    entering = mdp.criterion.inflow * mdp.initial
+    entering, is_endless = mdp.criterion.inflow * mdp.initial, np.isinf(occupation)
+    if is_endless.any():
+        occupation = np.where(is_endless, 0, occupation)
     used = np.flatnonzero(occupation)
     floor = 1e3 * negligible_for((each[used] for each in amounts), occupation[used])
-    if mdp.criterion.is_stiff:
+    if mdp.is_stiff:
         missed, terms = occupation @ mdp.flow - entering, occupation @ abs(mdp.flow) + entering
     else:
         inflow = mdp.criterion.factor * (occupation @ mdp.transitions) + entering
         outflow = mdp.sum_by_state(occupation)
         missed, terms = outflow - inflow, outflow + inflow
     missed = np.abs(missed) - floor
-    total = np.array([mdp.steps])
-    return judged(missed, terms, lambda k: f"the visits miss {mdp.describe_state(k)}") & judged(
-        np.abs(occupation.sum() - total) - ALLOWED * total,
-        total,
-        lambda _: "the visits miss their sum",
+    missed[mdp.pair_state[is_endless]] = 0
+    balance = judged(missed, terms, lambda k: f"the visits miss {mdp.describe_state(k)}")
+    if is_endless.any():
+        return balance
+    # The process ends once; or, in the long run, fills each unit of time.
+    total = np.sum(occupation * (mdp.leak if mdp.criterion.inflow else mdp.times))
+    return balance & judged(
+        np.array([abs(total - 1) - ALLOWED]), np.ones(1), lambda _: "the visits miss their sum"
     )
 
 
 def _locally(optimum: Optimum, taken: Array, most: float, cost_terms: Array | None) -> Certificate:
     mdp, found, reduced = optimum.chain.mdp, optimum.found, optimum.reduced_costs
-    if not mdp.criterion.is_stiff and most <= _PLAINLY_SMALL * np.abs(found.values).min():
+    if not mdp.is_stiff and most <= _PLAINLY_SMALL * np.abs(found.values).min():
         return Certificate()
     violations = -reduced
     violations[taken] = np.abs(reduced[taken])

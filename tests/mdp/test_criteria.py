@@ -93,11 +93,14 @@ def test_constraints_prices_and_the_frontier_follow(annuity, form):
     assert next(curves).tolist() == approx(0.1 * next(curves).to_numpy())
 
 
-def test_what_does_not_follow_says_so(annuity, tmp_path):
+def test_what_does_not_follow_says_so(annuity):
     with pytest.raises(lpmdp.ModelError, match="does not cover the annuity criterion"):
         lpmdp.cross_check(lpmdp.solve(annuity))
-    with pytest.raises(lpmdp.ModelError, match="cannot hold the annuity criterion"):
-        lpmdp.save(lpmdp.solve(annuity), tmp_path / "saved.zip")
+
+
+def test_it_is_saved_by_its_name(annuity, tmp_path):
+    lpmdp.save(lpmdp.solve(annuity), tmp_path / "saved.zip")
+    assert lpmdp.load(tmp_path / "saved.zip").mdp.criterion == "annuity"
 
 
 def test_a_replaced_field_reaches_the_solvers():

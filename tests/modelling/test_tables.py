@@ -156,11 +156,10 @@ def test_labels_that_we_write_stay_text(tmp_path):
 @pytest.mark.parametrize(
     ("column", "values", "message"),
     [
-        ("done", [True, False], "plain measure.*end the process"),
         ("Is Terminal", [1, 0], "plain measure.*end the process"),
-        ("terminated", ["yes", "no"], "ignored.*end the process"),
-        ("duration (h)", [2.5, 1], "plain measure.*take time"),
-        ("holdingTime", [2.5, 1], "plain measure.*take time"),
+        ("truncated", ["yes", "no"], "ignored.*end the process"),
+        ("time (h)", [2.5, 1], "plain measure.*take time"),
+        ("stepLength", [2.5, 1], "plain measure.*take time"),
     ],
 )
 def test_a_column_that_seems_to_change_the_process(column, values, message):

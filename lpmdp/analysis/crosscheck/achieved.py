@@ -43,7 +43,8 @@ def check_policy(claims: Claims, findings: Findings, known: Chain | None) -> Ach
         findings.unchecked.append("everything that follows from the policy")
         return None
     claimed, found = claims.parts.occupation, achieved.occupation
-    if findings.compare("the occupation", claimed, found, found + findings.finest, claims.pair):
+    sizes = found + findings.finest / claims.process.times
+    if findings.compare("the occupation", claimed, found, sizes, claims.pair):
         # A huge amount makes much of an error that is negligible in the occupation itself.
         for name, amounts in {"cost": claims.mdp.costs, **claims.mdp.measures}.items():
             total, size = f"the occupation's total of {name!r}", findings.total_size(amounts, found)

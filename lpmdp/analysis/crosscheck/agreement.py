@@ -7,11 +7,14 @@ import pandas as pd
 
 from lpmdp.analysis.crosscheck.achieved import check_policy
 from lpmdp.analysis.crosscheck.claims import Claims
+from lpmdp.analysis.crosscheck.endless import finite_part
 from lpmdp.analysis.crosscheck.findings import Findings
 from lpmdp.analysis.crosscheck.lagrangian import Lagrangian, charged_costs
 from lpmdp.analysis.crosscheck.prices import check_prices
 from lpmdp.errors import ModelError
+from lpmdp.mdp.model import opened
 from lpmdp.numerics.precision import EPSILON
+from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
@@ -77,9 +80,11 @@ def cross_check(
     max_iterations = checks.whole("max_iterations", max_iterations)
     # A claim may be infinite or NaN. It then fails its comparison, and needs no warning.
     with np.errstate(invalid="ignore", over="ignore"):
-        claims = Claims(solution)
+        claims = Claims(solution, opened(solution.mdp)[0], parts_of(solution))
         # The rounding of the probabilities alone moves J by this much.
         findings = Findings(max(tolerance, 4 * EPSILON * (claims.process.steps + 100)))
+        if claims.process.is_total:
+            claims = finite_part(claims, findings)
         return _report(claims, findings, max_iterations)
 
 

@@ -5,10 +5,10 @@ from scipy import sparse
 
 from lpmdp.dp.iterated.chain import Process
 from lpmdp.errors import Error
-from lpmdp.mdp.constraints import Constraint
-from lpmdp.mdp.model import opened
-from lpmdp.results.evaluation import parts_of, thresholds
-from lpmdp.results.parts import Absent, Duals
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.constraints import Constraint, PeriodTerm, Term
+from lpmdp.results.evaluation import thresholds
+from lpmdp.results.parts import Absent, Duals, Parts
 from lpmdp.results.solution import Solution
 from lpmdp.support.checks import Array
 
@@ -27,9 +27,8 @@ class Claims:
         beyond_objective, beyond_rows: what constants and the user's own variables add to them.
     """
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.parts, self.mdp = solution, parts_of(solution), opened(solution.mdp)[0]
-        mdp, parts = self.mdp, self.parts
+    def __init__(self, solution: Solution, mdp: Arrays, parts: Parts) -> None:
+        self.solution, self.mdp, self.parts = solution, mdp, parts
         if isinstance(parts.behaviour, Absent):
             raise Error(f"There is no policy to cross-check. {parts.behaviour.reason}")
         self.process, self.has_duals = Process(mdp), isinstance(parts.duals, Duals)
@@ -70,10 +69,22 @@ class Claims:
 
     def _by_pair(self, constraint: Constraint) -> Array:
         amounts = {"cost": self.mdp.costs, **self.mdp.measures}
-        unit = {"total": 1.0, "average": self.mdp.step_rate / self.process.steps}
         terms = constraint.expression.terms
-        weighted = (weight * unit[kind] * amounts[name] for weight, kind, name in terms)
+        weighted = (
+            term.coefficient * self._weights(term) * amounts[term.measure] for term in terms
+        )
         return sum(weighted, np.zeros(self.mdp.n_pairs))
+
+    def _weights(self, term: Term | PeriodTerm) -> Array | float:
+        mdp, horizon = self.mdp, self.process.horizon
+        if horizon and isinstance(term, PeriodTerm):
+            counted = np.repeat(np.arange(horizon) == term.period, mdp.n_pairs // horizon)
+            return counted / (
+                1.0 if term.kind == "total" else mdp.criterion.factor ** int(term.period)
+            )
+        if term.kind == "total":
+            return 1.0
+        return getattr(mdp.criterion, "rate", mdp.step_rate / self.process.steps)
 
     def _objective_costs(self) -> Array | None:
         if (edits := self.parts.edits) and edits.objective is not None:

@@ -42,7 +42,7 @@ class Findings:
         if not chain.process.is_average:
             return objective, objective
         # A bias is what is left of a long sum that cancels, which only its rounding should show.
-        step = chain.mixing @ np.abs(terms) + objective
+        step = chain.mixing @ np.abs(terms) + objective * chain.times
         return objective, np.abs(worth.values) + step + self.finest * positive.values
 
     def require(self, holds: Array | np.bool_ | bool, fault: str, place: Place = None) -> bool:

@@ -56,8 +56,8 @@ class Lagrangian:
         self.losses = costs + process.moves.change(self.values)[0]
         self.loss_sizes = terms + process.moves.around(self.value_sizes)
         if process.is_average:
-            self.losses -= self.optimum.objective[process.owner]
-            self.loss_sizes += self.sizes[process.owner]
+            self.losses -= self.optimum.objective[process.owner] * process.times
+            self.loss_sizes += self.sizes[process.owner] * process.times
         self.claimed = claims.parts.lagrangian.worth.objective
 
     def minimise(self, costs: Array) -> Iterated:
@@ -95,7 +95,8 @@ class Lagrangian:
         largest = allowed[np.abs(self.losses) <= allowed].max(initial=0)
         residual, gap = claims.solution.bellman_residual, claims.solution.duality_gap
         findings.require(0 <= claims.rate * residual <= largest, "the Bellman residual is wrong")
-        findings.require(0 <= gap <= 2 * process.steps * largest, "the duality gap is wrong")
+        most = 2 * process.steps * largest / process.times.min()
+        findings.require(0 <= gap <= most, "the duality gap is wrong")
         return agree
 
     def check_actions(self, findings: Findings, achieved: Achieved) -> Array:
@@ -138,7 +139,7 @@ class Lagrangian:
         owner, allowed = self.claims.process.owner, findings.tolerance * self.value_sizes
         tied = self.losses <= findings.tolerance * self.loss_sizes
         for side in (1, -1):
-            amounts = np.where(tied, side * self.values[owner], np.inf)
+            amounts = np.where(tied, side * self.values[owner] * self.claims.process.times, np.inf)
             chain = self.optimum.chain
             if not (tied[chain.policy > 0].all() and (chain.objective(amounts) <= allowed).all()):
                 is_level = self.minimise(amounts).objective <= allowed

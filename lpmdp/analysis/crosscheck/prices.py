@@ -111,7 +111,10 @@ def _check_end(
     # A pair that keeps the gain costs nothing in the long run, if it is only passed through.
     passing = np.isfinite(losses) & claims.process.is_average
     toll = np.where(passing, 1e9 * (np.abs(amounts).max() or 1), np.inf)
-    furthest = lagrangian.minimise(np.where(tied, 0, toll) - outwards * amounts).chain.occupation
+    pushed = lagrangian.minimise(np.where(tied, 0, toll) - outwards * amounts)
+    if pushed.is_unbounded:
+        return False
+    furthest = pushed.chain.occupation
     limit, size = amounts @ furthest, findings.total_size(amounts, achieved.occupation + furthest)
     if len(claims.rows) == 1 and (losses <= _SURELY_TIED * sizes)[furthest > 0].all():
         findings.compare(name, end, limit, size)

@@ -78,12 +78,17 @@ def contents_of(value: Any) -> list[Any] | None:
 @contents_of.register
 def _(model: MDP) -> list[Any]:
     """The names, order and omissions are those that journals of version 1 digest."""
-    mdp, hints = opened(model)
+    prepared, hints = opened(model)
+    mdp = prepared.stated
     plain = "states actions costs transitions discount sense measures parameters"
     members = {name: getattr(model, name) for name in plain.split()}
     for name in ("offsets", "pair_action", "initial", "step_rate", "edge"):
         members[f"_{name}"] = getattr(mdp, name)
     members |= {"_sweep_order": hints.order, "_proposal": hints.start, "_threshold": mdp.threshold}
+    members |= {f"_{name}": getattr(mdp, name) for name in ("ending", "durations", "discounts")}
+    if prepared is not mdp:
+        members["_criterion"] = repr(mdp.criterion)
+        members["_final"] = mdp.final, mdp.final_measures
     omitted = [name for name in members if name.startswith("_") and members[name] is None]
     omitted += ["sense"] * (mdp.sense == "min") + ["_step_rate"] * (mdp.step_rate == 1)
     return [member for member in members.items() if member[0] not in omitted]

@@ -18,9 +18,8 @@ import pandas as pd
 from lpmdp.analysis.sweeps import executors
 from lpmdp.analysis.sweeps.journal import Journal
 from lpmdp.errors import Error, ModelError, collected_warnings, unknown
-from lpmdp.mdp.constraints import average
 from lpmdp.mdp.criteria.discounted import Discounted
-from lpmdp.mdp.model import MDP, opened
+from lpmdp.mdp.model import MDP, stated
 from lpmdp.numerics.compiling import many_solves
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
@@ -144,7 +143,8 @@ class _Job:
 def record_of(solution: Solution) -> Scenario:
     """The numbers that make one row of a sweep."""
     record = {"objective": solution.objective}
-    record |= {str(average(name)): solution.value_of(name) for name in solution.mdp.measures}
+    usual = stated(solution.mdp).usual_summary
+    record |= {f"{usual}({name})": solution.value_of(name) for name in solution.mdp.measures}
     prices = {f"shadow_price({row.name})": row.shadow_price for row in parts_of(solution).rows}
     return record | prices
 
@@ -158,8 +158,8 @@ def default_method(model: object, options: Mapping[str, Any]) -> str:
 def parameter_names(model: object) -> list[str] | None:
     """What may be varied; None where anything may."""
     if isinstance(model, MDP):
-        mdp = opened(model)[0]
-        if mdp.step_rate != 1 or mdp.edge is not None or not isinstance(mdp.criterion, Discounted):
+        mdp = stated(model)
+        if mdp.step_rate != 1 or mdp.edge is not None or type(mdp.criterion) is not Discounted:
             raise ModelError(
                 "To sweep this model, pass a function that builds it from its parameters."
             )

@@ -19,16 +19,24 @@ class Process:
         self.first, self.initial = mdp.offsets[:-1], mdp.initial
         self.owner = np.repeat(np.arange(mdp.n_states), np.diff(mdp.offsets))
         # It states each criterion anew, so that it shares no mistake with the other solvers.
-        if mdp.criterion.name not in ("discounted", "average"):
-            raise ModelError(f"Value iteration does not cover the {mdp.criterion.name} criterion.")
-        self.is_average, factor = mdp.criterion.name == "average", mdp.criterion.factor
-        # The sum of every occupation measure.
-        self.steps = 1.0 if self.is_average else 1 / (1 - factor)
-        self.transitions = factor * mdp.transitions
+        name, factor = mdp.criterion.name, mdp.criterion.factor
+        if name not in ("discounted", "average", "total", "finite-horizon"):
+            raise ModelError(f"Value iteration does not cover the {name} criterion.")
+        self.is_average, self.is_total = name == "average", name == "total"
+        self.horizon = mdp.criterion.horizon
+        # At most the discounted number of steps; for a total, a nominal number.
+        if self.horizon:
+            self.steps = float(np.sum(factor ** np.arange(self.horizon)))
+        else:
+            self.steps = 1.0 if self.is_average else 1e3 if self.is_total else 1 / (1 - factor)
+        factors = np.full(mdp.n_pairs, factor) if mdp.discounts is None else mdp.discounts
+        self.times = np.ones(mdp.n_pairs) if mdp.durations is None else mdp.durations
+        self.transitions = sparse.csr_array(sparse.diags_array(factors) @ mdp.transitions)
+        self.ending = 1 - factors + (0 if mdp.ending is None else factors * mdp.ending)
         away = self.transitions.copy()
         away.data[away.indices == np.repeat(self.owner, np.diff(away.indptr))] = 0
         away.eliminate_zeros()
-        self.moves = Moves(away, self.owner, 1 - factor)
+        self.moves = Moves(away, self.owner, self.ending)
 
     def least(self, by_pair: Array) -> Array:
         least = np.full(len(self.first), np.inf)
@@ -75,11 +83,12 @@ class Chain:
         self.mixing = sparse.csr_array(
             (policy[used], (process.owner[used], used)), (len(states), len(policy))
         )
-        moves = Moves(self.mixing @ process.moves.chances, states, process.moves.ending)
+        moves = Moves(self.mixing @ process.moves.chances, states, self.mixing @ process.ending)
         if not process.is_average:
             self.sums = Sums(moves)
             return
-        self.recurrent, self.classes = _recurrent_states(moves)
+        self.times = self.mixing @ process.times
+        self.recurrent, self.classes = recurrent_states(moves)
         self.anchors = self._busiest(moves)
         is_anchor = 1.0 * np.isin(states, self.anchors)
         self.sums = Sums(
@@ -88,7 +97,8 @@ class Chain:
         per_cycle = self.sums.visits(is_anchor @ moves.chances)
         per_cycle[self.anchors] = 1
         visits = per_cycle[self.recurrent]
-        self.stationary = visits / np.bincount(self.classes, visits)[self.classes]
+        lengths = np.bincount(self.classes, visits * self.times[self.recurrent])
+        self.stationary = visits / lengths[self.classes]
 
     def worth(self, by_pair: Array) -> Worth:
         costs = self.mixing @ by_pair
@@ -96,8 +106,8 @@ class Chain:
             parts = self.sums.totals(costs)
             return Worth(parts[0], parts)
         gain = self.long_run(costs)[0]
-        relative = self._until_anchored(costs - gain)
-        return Worth(gain, relative + self.long_run(-relative[0]))
+        relative = self._until_anchored(costs - gain * self.times)
+        return Worth(gain, relative + self.long_run(-relative[0] * self.times))
 
     def objective(self, by_pair: Array) -> Array:
         """J or the gain."""
@@ -109,9 +119,9 @@ class Chain:
         objective = np.abs(self.objective(np.abs(by_pair)))
         if not self.process.is_average:
             return Worth(objective, (objective,))
-        step = self.mixing @ np.abs(by_pair) + objective
+        step = self.mixing @ np.abs(by_pair) + objective * self.times
         relative = np.maximum(self._until_anchored(step)[0], step)
-        return Worth(objective, (relative, self.long_run(relative)[0]))
+        return Worth(objective, (relative, self.long_run(relative * self.times)[0]))
 
     @cached_property
     def occupation(self) -> Array:
@@ -153,11 +163,12 @@ class Chain:
         return self.recurrent[ranked[np.diff(self.classes[ranked], prepend=-1) > 0]]
 
 
-def _recurrent_states(moves: Moves) -> tuple[Array, Array]:
+def recurrent_states(moves: Moves) -> tuple[Array, Array]:
     """The recurrent states, and the class of each, from 0."""
     from scipy.sparse.csgraph import connected_components
 
     component = connected_components(moves.chances, connection="strong")[1]
     left, entered = component[moves.sources], component[moves.targets]
-    states = np.flatnonzero(~np.isin(component, left[left != entered]))
+    passing = np.append(left[left != entered], component[np.flatnonzero(moves.ending)])
+    states = np.flatnonzero(~np.isin(component, passing))
     return states, np.unique(component[states], return_inverse=True)[1]

@@ -17,6 +17,7 @@ from lpmdp.support import progress
 from lpmdp.support.checks import Array
 
 _ALWAYS_FACTORISE_UP_TO = 500
+_SMALL_CYCLE = 200
 _REFINEMENTS = 40
 _EXACT_UP_TO = 30
 _fractions = np.vectorize(lambda number: Fraction(float(number)), otypes=[object])
@@ -89,8 +90,8 @@ class Sums:
         self.moves = moves
         jumps = sparse.diags_array(1 / moves.leaving) @ moves.chances
         self.matrix = sparse.csr_array(sparse.eye_array(len(moves.owner)) - jumps)
-        self.is_narrow = moves.is_narrow
-        self.factors: Any = None
+        self.factors: Any = _InTurn.of(self.matrix)
+        self.is_narrow = self.factors is not None or moves.is_narrow
 
     def totals(self, amounts: Array) -> tuple[Array, Array]:
         """From each state, as a leading part and what its rounding left over."""
@@ -202,6 +203,38 @@ class Sums:
         )
         left = np.linalg.norm(right / unit - matrix @ found)
         return unit * found, bool(left > 1e-2 * np.linalg.norm(right / unit))
+
+
+class _InTurn:
+    """The factors of a large chain whose cycles are all small, in the order that it meets them."""
+
+    def __init__(self, matrix: sparse.csr_array, order: Array) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.order, self.place = order, np.argsort(order)
+        ordered = matrix[order][:, order].tocsc()
+        self.factors: Any = splu(ordered, "NATURAL", relax=1, panel_size=1, **_ON_THE_DIAGONAL)
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "_InTurn | None":
+        from scipy.sparse.csgraph import connected_components
+
+        if matrix.shape[0] <= _ALWAYS_FACTORISE_UP_TO:
+            return None
+        component = connected_components(matrix, connection="strong")[1]
+        # SciPy numbers components with successors first, but does not promise to.
+        is_sorted = (
+            component[matrix.indices] <= np.repeat(component, np.diff(matrix.indptr))
+        ).all()
+        if not is_sorted or np.bincount(component).max() > _SMALL_CYCLE:
+            return None
+        try:
+            return cls(matrix, np.argsort(component, kind="stable"))
+        except RuntimeError:
+            return None
+
+    def solve(self, right: Array, side: str) -> Array:
+        return self.factors.solve(right[self.order], side)[self.place]
 
 
 def _ill_conditioned() -> SolverError:

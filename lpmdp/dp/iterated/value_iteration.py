@@ -7,14 +7,18 @@ sum either confirms the policy in every state, to the rounding of that state's o
 a better one to sum.
 
 With d = Tv - v, J is within max |d| / (1 - α) of v (MacQueen, 1966). With d = Th - h - g over the
-pairs that keep the gain, the optimal gain is within max |d| of g (Odoni, 1969).
+pairs that keep the gain, the optimal gain is within max |d| of g (Odoni, 1969). Without a discount
+no multiple of d is a bound: J is within the largest total of d that a policy can collect, which a
+second solve finds. There the steps start from a policy that ends, since from zero they would take
+a cycle that costs nothing for a way out.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lpmdp.dp.iterated import paths
 from lpmdp.dp.iterated.chain import Chain, Process, Worth
 from lpmdp.errors import SolverError
 from lpmdp.mdp.arrays import Arrays
@@ -43,6 +47,8 @@ class Iterated:
     # The chain that was summed. Its policy differs from `policy` in ties only.
     chain: Chain
     worth: Worth
+    # Whether a cycle of negative cost was left open.
+    is_unbounded: bool = False
 
     @property
     def objective(self) -> Array:
@@ -59,7 +65,13 @@ def iterate(
     mdp: Arrays, costs: Array, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Iterated:
     """Minimise `costs` to a relative error of `tolerance` in every state, or to rounding error."""
-    process, failures = Process(mdp), 0
+    return _iterated(Process(mdp), costs, tolerance, max_iterations, prove=True)
+
+
+def _iterated(
+    process: Process, costs: Array, tolerance: float, max_iterations: int, *, prove: bool
+) -> Iterated:
+    failures = 0
     for steps, policy in _settled_policies(process, costs, max_iterations):
         try:
             found = _summed(process, costs, policy, tolerance, range(steps, max_iterations + 1))
@@ -71,7 +83,8 @@ def iterate(
         else:
             if found is None:
                 break
-            return found
+            is_proved = not (process.is_total and prove)
+            return found if is_proved else _with_bound(found, costs, max_iterations)
     raise SolverError(
         f"Value iteration did not converge in {max_iterations:,} steps. It is slow where states "
         "mix slowly; the other methods are not."
@@ -89,22 +102,71 @@ def gain_change(process: Process, gain: Array, doubt: Array) -> Array:
     return np.where(np.abs(change) > moves.expected(doubts * differs), change, 0)
 
 
+def _with_bound(found: Iterated, costs: Array, max_iterations: int) -> Iterated:
+    """A cycle whose losses are all within rounding of zero counts as costing nothing."""
+    process, allowed = found.chain.process, np.isfinite(costs)
+    change, terms = process.moves.change(*found.worth.parts)
+    noise = process.moves.rounding * (terms + np.abs(np.where(allowed, costs, 0)))
+    losses = costs + change
+    is_tied = losses <= 2 * noise + _ties(process, terms, found.worth)
+    least = np.where(paths.cycles(process, is_tied), 0, losses - 2 * noise)
+    below = -_iterated(process, least, 1e-3, max_iterations, prove=False).objective
+    above = found.chain.objective(np.where(allowed, np.abs(losses) + noise, 0))
+    rounded = EPSILON * np.abs(found.objective).max()
+    return replace(found, error_bound=float(max(below.max(), above.max()) + rounded))
+
+
 def _settled_policies(process: Process, costs: Array, limit: int) -> Iterator[tuple[int, Array]]:
     """(steps so far, their policy), whenever doubling the steps has left the policy alone."""
+    if process.horizon:
+        yield min(process.horizon, limit), _backwards(process, costs, process.horizon)
+        return
     values, policy, look = np.zeros(len(process.first)), process.best(costs), _FIRST_LOOK
+    if process.is_total:
+        policy = paths.ending_policy(process, np.isfinite(costs))
+        values = Chain(process, process.certain(policy)).objective(costs)
+    # Each step stands for the same time, however long its pair lasts (Schweitzer, 1971).
+    pace = _MOVE * process.times.min() / process.times
     for step in range(1, limit + 1):
         ahead = process.transitions @ values
         ahead += costs
-        least = process.least(ahead)
-        values = _MOVE * least + (1 - _MOVE) * values if process.is_average else least
+        if process.is_average:
+            ahead = pace * ahead + (1 - pace) * values[process.owner]
+        values = process.least(ahead)
         if step % _FIRST_LOOK == 0:
             progress.report(f"value iteration {step:,}")
-        if step == look or _FIRST_LOOK < step == limit:
-            is_settled = (ahead[policy] - least <= 1e-12 * np.abs(least)).all()
-            policy, look = process.best(ahead), 2 * look
+        is_look = step == look or _FIRST_LOOK < step == limit
+        if not (is_look or process.is_total):
+            continue
+        is_worse = ahead[policy] - values > 1e-12 * np.abs(values)
+        if not process.is_total:
+            policy = process.best(ahead)
+        elif is_worse.any():
+            policy = np.where(is_worse, process.best(ahead), policy)
+        if is_look:
+            look *= 2
             # Until it has had time to cross a grid of this size, a policy may only seem settled.
-            if (is_settled and step**2 >= len(values)) or step >= min(_LONGEST_WAIT, limit / 2):
-                yield step, policy
+            is_settled = not is_worse.any() and step**2 >= len(values)
+            if is_settled or step >= min(_LONGEST_WAIT, limit / 2):
+                yield step, _that_ends(process, policy, costs)
+
+
+def _that_ends(process: Process, policy: Array, costs: Array) -> Array:
+    if not process.is_total:
+        return policy
+    return paths.still_ending(process, policy, paths.ending_policy(process, np.isfinite(costs)))
+
+
+def _backwards(process: Process, costs: Array, horizon: int) -> Array:
+    """One Bellman step for each period, from the last."""
+    values, ahead = np.zeros(len(process.first)), np.empty(len(costs))
+    height, width = len(values) // horizon, len(costs) // horizon
+    for period in reversed(range(horizon)):
+        pairs = slice(period * width, (period + 1) * width)
+        ahead[pairs] = costs[pairs] + process.transitions[pairs] @ values
+        least = np.minimum.reduceat(ahead[pairs], process.first[:height])
+        values[period * height : (period + 1) * height] = least
+    return process.best(ahead)
 
 
 def _summed(
@@ -125,11 +187,12 @@ def _summed(
             policy = np.where(process.least(drift) < 0, process.best(drift), policy)
             continue
         change, terms = process.moves.change(*worth.parts)
-        gain = worth.objective[process.owner] if process.is_average else 0
+        gain = worth.objective[process.owner] * process.times if process.is_average else 0
         losses = np.where(drift > 0, np.inf, costs + change - gain)
         terms += np.abs(np.where(np.isfinite(costs), costs, 0)) + np.abs(gain)
         noise = process.moves.rounding * terms
-        bound = process.steps * max((noise - losses).max(), (noise + losses)[policy].max())
+        below, above = (noise - losses) / process.times, (noise + losses) / process.times
+        bound = process.steps * max(below.max(), above[policy].max())
         # Each row of probabilities sums to 1 only to rounding.
         bound += 2 * EPSILON * process.steps * np.abs(worth.objective).max()
         # A huge cost that the policy pays once must not hide a cheap cycle that saves a little.
@@ -137,12 +200,19 @@ def _summed(
         best = process.best(at_most)
         better = at_most[best] < np.minimum(at_most[policy], 0)
         # The gain can be within the tolerance while the bias is far off.
-        is_close = not process.is_average and bound <= tolerance * np.abs(worth.objective).min()
-        if better.any() and not is_close:
-            policy = np.where(better, best, policy)
+        is_bound = not (process.is_average or process.is_total)
+        is_close = is_bound and bound <= tolerance * np.abs(worth.objective).min()
+        improved = paths.still_ending(process, np.where(better, best, policy), policy)
+        if (improved != policy).any() and not is_close:
+            policy = improved
             continue
+        is_unbounded = process.is_total and bool((losses < -1e-9 * terms).any())
         losses -= process.least(losses)[process.owner]
         tied = losses <= _ties(process, terms, worth)
+        if process.is_total:
+            # Where tied pairs could circle for ever, the policy keeps its own.
+            in_cycle = process.total(paths.cycles(process, tied)) > 0
+            tied = np.where(in_cycle[process.owner], chain.policy > 0, tied)
         earliest = process.earliest(tied)
         if not process.is_average:
             policy = earliest
@@ -150,7 +220,7 @@ def _summed(
             # Another recurrent class has another bias, which may break the tie.
             policy, ties_are_broken = earliest, True
             continue
-        return Iterated(float(bound), losses, policy, step, chain, worth)
+        return Iterated(float(bound), losses, policy, step, chain, worth, is_unbounded)
     return None
 
 

@@ -32,7 +32,7 @@ _CUT = ""
 def weights_of(chain: Parameters, expression: Expression) -> dict[str, float]:
     """An expression as a weight on the total of each measure."""
     weights: dict[str, float] = defaultdict(float)
-    for coefficient, kind, name in expression.terms:
+    for coefficient, kind, name, *_ in expression.terms:
         scale = coefficient * (chain.discount_rate or 1.0 if kind == "average" else 1.0)
         for measure, price in (prices(chain) if name == "cost" else {name: 1.0}).items():
             weights[measure] += scale * price

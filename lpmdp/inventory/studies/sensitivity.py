@@ -31,7 +31,7 @@ def derivatives(chain: Parameters, box: Box, solution: Solution) -> pd.Series:
     charge = 1 - sum(
         row.shadow_price * coefficient * (beta or 1.0 if kind == "average" else 1.0)
         for constraint, row in zip(parts.constraints, parts.rows, strict=True)
-        for coefficient, kind, name in constraint.expression.terms
+        for coefficient, kind, name, *_ in constraint.expression.terms
         if name == "cost"
     )
     found = {name: charge * solution.value_of(summary(m)) for name, m in COST_MEASURES.items()}

@@ -15,7 +15,7 @@ from lpmdp.lp.highs import Units
 from lpmdp.lp.matrix import Columns, Problem, SideRows
 from lpmdp.lp.pyomo.compiler import Compiled, compile_model, has_entries
 from lpmdp.lp.pyomo.forms import Form, Written
-from lpmdp.lp.pyomo.primal_edits import primal_problem
+from lpmdp.lp.pyomo.primal_edits import bellman_problem, primal_problem, with_multiples_undone
 from lpmdp.lp.vertices import typical_units
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.program import Program, Vertex
@@ -44,6 +44,8 @@ class Edited:
             self.problem = primal_problem(original, self.compiled)
         else:
             self.problem = dual_problem(self, switches_ban)
+        if self.problem and original.outlook:
+            self.problem = replace(self.problem, banned=original.outlook.banned)
 
     @cached_property
     def program(self) -> Program:
@@ -77,7 +79,7 @@ class Edited:
         """The most that each variable can be, as far as the flow equations show."""
         reach, mdp = np.full(len(self.compiled.variables), np.inf), self.original.mdp
         if self.form == "dual" and self.problem is not None:
-            reach[: mdp.n_pairs] = mdp.steps
+            reach[: mdp.n_pairs] = mdp.most_visits
         return reach
 
     @cached_property
@@ -119,6 +121,26 @@ class Edited:
         limits = np.where(reduced > 0, program.column_lower[bounded], program.column_upper[bounded])
         reduced *= vertex.values[bounded] == limits
         return Vertex(vertex.values, np.append(vertex.row_duals[np.append(own, added)], reduced))
+
+
+def as_edited(
+    original: Problem, form: Form, written: Written, *, switches_ban: bool = False
+) -> Edited:
+    """Edits change what a total-cost model's cycles rule out, so that is written into it anew."""
+    if (outlook := original.outlook) is not None:
+        written.hold(None)
+        try:
+            bare = Edited(replace(original, outlook=None), form, written, switches_ban=switches_ban)
+            problem = bare.problem
+            if problem is None and form == "primal":
+                problem = bellman_problem(
+                    bare.original, with_multiples_undone(original, bare.compiled)
+                )
+            outlook = (problem and problem.with_outlook().outlook) or outlook
+        finally:
+            written.hold(outlook.written_bans)
+        original = replace(original, outlook=outlook)
+    return Edited(original, form, written, switches_ban=switches_ban)
 
 
 def _with_constant_rows_rounded(compiled: Compiled) -> Compiled:
@@ -164,9 +186,11 @@ def dual_problem(edited: Edited, switches_ban: bool) -> Problem | None:
     matrix, transient = sparse.vstack([rows.matrix, units], format="csr"), slice(mdp.n_pairs, count)
     if program.cost[transient].any() or matrix[:, transient].nnz:
         return None
+    if (started := mdp if np.array_equal(weights, mdp.initial) else mdp.weighted(weights)) is None:
+        return None
     return replace(
         original,
-        mdp=mdp if np.array_equal(weights, mdp.initial) else replace(mdp, initial=weights),
+        mdp=started,
         weights=weights,
         costs=program.cost,
         rows=SideRows(

@@ -1,9 +1,10 @@
 """The matrix of `lp.matrix` written out as a Pyomo model, in either form."""
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -20,6 +21,8 @@ from lpmdp.errors import ModelError
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.pyomo.keys import Key, state_and_pair_keys
 from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.criteria.interface import Block
+from lpmdp.mdp.pairs import END, STAY
 from lpmdp.support import progress
 from lpmdp.support.checks import Array
 from lpmdp.support.garbage import collector_paused
@@ -28,6 +31,11 @@ Form = Literal["primal", "dual"]
 
 # A plain attribute of the model, so that it follows clones and pickles.
 _ORIGIN = "_lpmdp_origin"
+# The set of states, and the components, of each kind of pair that is no decision.
+_ENDINGS = {
+    END: ("terminal_states", Block("ended", "at_end")),
+    STAY: ("cycle_states", Block("stay", "staying")),
+}
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,8 @@ class Written:
     variable_keys: dict[str, list[Any]] = field(default_factory=dict)
     row_keys: dict[str, list[Any]] = field(default_factory=dict)
     source: tuple[Any, ...] = ()
+    # The pairs that are no decisions have components of their own, which this sorts in.
+    pair_order: Array | None = None
 
     @classmethod
     def without_rows(cls, model: Any) -> "Written":
@@ -74,7 +84,28 @@ class Written:
         rows: list[Any] = []
         for name, keys in self.row_keys.items():
             rows += map(_members(model, name, pyo.Constraint).get, keys)
+        if self.pair_order is not None:
+            by_pair = variables if self.source[0] == "dual" else rows
+            by_pair[:] = map(by_pair.copy().__getitem__, self.pair_order.tolist())
         return replace(self, model=model, variables=variables, rows=rows)
+
+    def hold(self, banned: Array | None) -> None:
+        """Keep flow off these pairs, in place of those held before. The user's own edits stay."""
+        origin, is_dual = _origin(self.model), self.source[0] == "dual"
+        for pair in origin.get("held", ()):
+            if is_dual and self.variables[pair].ub == 0:
+                self.variables[pair].setub(None)
+            elif not is_dual and self.rows[pair] is not None:
+                self.rows[pair].activate()
+        origin["held"] = []
+        for pair in [] if banned is None else np.flatnonzero(banned).tolist():
+            if is_dual and self.variables[pair].ub is None:
+                self.variables[pair].setub(0)
+            elif not is_dual and self.rows[pair] is not None and self.rows[pair].active:
+                self.rows[pair].deactivate()
+            else:
+                continue
+            origin["held"].append(pair)
 
     def priced_bounds(self) -> list[tuple[str, str, Any, Any]]:
         """In the primal form: each constraint's name, operator, `bound` and `multiplier`."""
@@ -92,14 +123,14 @@ def write_model(problem: Problem, form: Form) -> Written:
     progress.report("writing the Pyomo model")
     with collector_paused():
         model = pyo.ConcreteModel(name=f"lpmdp_{form}")
-        model.states, model.pairs = map(_index_set, state_and_pair_keys(problem.mdp))
+        groups = _add_sets(model, problem.mdp)
         bounds = {each.name: each.bound for each in problem.constraints}
         model.constraint_names = pyo.Set(initialize=list(bounds), dimen=1)
         model.bound = pyo.Param(
             model.constraint_names, initialize=bounds, mutable=True, within=pyo.Reals
         )
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        (_primal if form == "primal" else _dual)(model, problem)
+        (_primal if form == "primal" else _dual)(model, problem, groups)
         variables = {each.name: _by_key(each) for each in model.component_objects(pyo.Var)}
         rows = {each.name: _by_key(each) for each in model.component_objects(pyo.Constraint)}
         rows.pop("side", None)
@@ -107,7 +138,7 @@ def write_model(problem: Problem, form: Form) -> Written:
         operators = {each.name: each.operator for each in problem.constraints}
         origin = {"source": source, "variables": list(variables), "operators": operators}
         setattr(model, _ORIGIN, origin)
-        return Written(
+        written = Written(
             model,
             [variable for members in variables.values() for variable in members.values()],
             [row for members in rows.values() for row in members.values()],
@@ -115,13 +146,40 @@ def write_model(problem: Problem, form: Form) -> Written:
             {name: list(members) for name, members in rows.items()},
             source,
         )
+        if len(groups) > 1:
+            order = np.argsort(np.concatenate([group.pairs for group in groups]))
+            written = replace(written, pair_order=order).found_in(model)
+        if problem.outlook:
+            written.hold(problem.outlook.written_bans)
+        return written
 
 
 def linear(coefficients: Array, variables: list[Any]) -> LinearExpression:
     return _expressions(sparse.csr_array(coefficients[None, :]), variables)[0]
 
 
-def _primal(model: pyo.ConcreteModel, problem: Problem) -> None:
+class _Group(NamedTuple):
+    """Pairs of one kind. `block` names their components, unless they are decisions."""
+
+    pairs: Array
+    keys: Any
+    block: Block | None
+
+
+def _add_sets(model: pyo.ConcreteModel, mdp: Arrays) -> list[_Group]:
+    states, pairs = state_and_pair_keys(mdp)
+    model.states, model.pairs = _index_set(states), _index_set(pairs)
+    groups = [_Group(np.flatnonzero(mdp.is_decision), model.pairs, None)]
+    for code, (name, block) in _ENDINGS.items():
+        if (members := np.flatnonzero(mdp.pair_action == code)).size:
+            model.add_component(
+                name, keys := _index_set([states[k] for k in mdp.pair_state[members]])
+            )
+            groups.append(_Group(members, keys, block))
+    return groups
+
+
+def _primal(model: pyo.ConcreteModel, problem: Problem, groups: list[_Group]) -> None:
     balance, sign, variables = problem.balance, problem.sign, []
     for block in balance.equations:
         model.add_component(block.in_primal, added := pyo.Var(*[model.states] * block.is_indexed))
@@ -144,7 +202,9 @@ def _primal(model: pyo.ConcreteModel, problem: Problem) -> None:
     sides = zip(bodies, costs, strict=True) if sign > 0 else zip(costs, bodies, strict=True)
     relations = [InequalityExpression(pair, False) for pair in sides]
     for k, block in enumerate(balance.variables):
-        _add_rows(model, block.in_primal, model.pairs, relations[k * problem.mdp.n_pairs :])
+        for pairs, keys, own in groups:
+            places = (pairs + k * problem.mdp.n_pairs).tolist()
+            _add_rows(model, (own or block).in_primal, keys, map(relations.__getitem__, places))
 
 
 def primal_matrix(problem: Problem) -> sparse.csr_array:
@@ -153,11 +213,16 @@ def primal_matrix(problem: Problem) -> sparse.csr_array:
     return sparse.hstack([problem.balance.matrix, problem.rows.matrix.T.tocsr()], format="csr")
 
 
-def _dual(model: pyo.ConcreteModel, problem: Problem) -> None:
-    balance, variables = problem.balance, []
-    for block in balance.variables:
-        model.add_component(block.in_dual, z := pyo.Var(model.pairs, domain=pyo.NonNegativeReals))
-        variables += z.values()
+def _dual(model: pyo.ConcreteModel, problem: Problem, groups: list[_Group]) -> None:
+    balance = problem.balance
+    variables: list[Any] = [None] * balance.n_variables
+    for k, block in enumerate(balance.variables):
+        for pairs, keys, own in groups:
+            z = pyo.Var(keys, domain=pyo.NonNegativeReals)
+            model.add_component((own or block).in_dual, z)
+            places = (pairs + k * problem.mdp.n_pairs).tolist()
+            for place, variable in zip(places, z.values(), strict=True):
+                variables[place] = variable
     model.objective = pyo.Objective(
         expr=linear(problem.sign * problem.costs, variables),
         sense=pyo.minimize if problem.sign > 0 else pyo.maximize,
@@ -188,7 +253,8 @@ def _index_set(keys: list[Key]) -> pyo.Set:
 
 
 def _digest(mdp: Arrays) -> tuple[Any, ...]:
-    arrays = mdp.costs, mdp.transitions.data, mdp.transitions.indices
+    arrays = [mdp.costs, mdp.transitions.data, mdp.transitions.indices]
+    arrays += [each for each in (mdp.durations, mdp.discounts) if each is not None]
     return mdp.sense, repr(mdp.criterion), *(zlib.crc32(array.tobytes()) for array in arrays)
 
 
@@ -222,7 +288,7 @@ def _expressions(matrix: sparse.csr_array, variables: list[Any]) -> list[LinearE
     return [LinearExpression(terms[start:end] or list(nothing)) for start, end in pairwise(starts)]
 
 
-def _add_rows(model: pyo.ConcreteModel, name: str, index: Any, relations: list[Any]) -> None:
+def _add_rows(model: pyo.ConcreteModel, name: str, index: Any, relations: Iterable[Any]) -> None:
     # A rule would stay in the model, and could not be pickled. This is what Pyomo does with a
     # rule's results; plain assignment would validate every key again.
     rows = pyo.Constraint(index)

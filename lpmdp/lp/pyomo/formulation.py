@@ -10,10 +10,10 @@ from lpmdp.errors import ModelError
 from lpmdp.lp.integers import DEFAULT_GAP
 from lpmdp.lp.matrix import Problem, state_weights
 from lpmdp.lp.pyomo import outcomes
-from lpmdp.lp.pyomo.edits import Edited
+from lpmdp.lp.pyomo.edits import Edited, as_edited
 from lpmdp.lp.pyomo.export import export
 from lpmdp.lp.pyomo.forms import Form, linear, write_model
-from lpmdp.mdp.constraints import Constraints, Expression, as_expression, listed
+from lpmdp.mdp.constraints import Constraints, Expression, as_expression, by_period, listed
 from lpmdp.mdp.model import MDP, handle, opened
 from lpmdp.numerics.program import Basis
 from lpmdp.results.certificate import reduced_costs
@@ -63,7 +63,8 @@ class Formulation:
 
     def __init__(self, mdp: MDP, form: Form, constraints: Constraints) -> None:
         self.mdp, self.form = mdp, checks.choice("form", form, ("primal", "dual"))
-        (arrays, hints), sides = opened(mdp), listed(constraints)
+        arrays, hints = opened(mdp)
+        sides = by_period(listed(constraints), arrays.criterion.horizon)
         weights = state_weights(arrays, sides) if form == "primal" else arrays.initial
         self._original = Problem.of(arrays, hints, sides, weights)
         self._written = write_model(self._original, form)
@@ -77,7 +78,7 @@ class Formulation:
                 'Measures are linear in the occupation measure: use formulate(mdp, form="dual"), '
                 "or pass constraints= to formulate."
             )
-        measure = as_expression(measure)
+        measure = as_expression(measure, self._original.mdp.usual_summary)
         self._written = self._written.found_in(self.model)
         row = self._original.mdp.coefficients(measure)
         return linear(row, self._written.variables) + measure.constant
@@ -98,7 +99,7 @@ class Formulation:
         for suffix in self._suffixes().values():
             suffix.clear()
         with progress.limited(time_limit):
-            edited = Edited(self._original, self.form, self._written)
+            edited = as_edited(self._original, self.form, self._written)
             if edited.compiled.program.has_integers:
                 outcome = outcomes.solve_integer(edited, warm_start, gap)
             else:
@@ -119,7 +120,7 @@ class Formulation:
         the search beats it by more than `gap`.
         """
         self._written = self._written.found_in(self.model)
-        edited = Edited(self._original, self.form, self._written)
+        edited = as_edited(self._original, self.form, self._written)
         compiled = edited.compiled
         known = [variable.value for variable in compiled.variables]
         if all(value is None for value in known):
@@ -141,6 +142,8 @@ class Formulation:
 
     def export(self, path: PathLike) -> None:
         """Write the model as it stands to an .lp or .mps file, with readable names."""
+        if self._original.outlook:
+            as_edited(self._original, self.form, self._written.found_in(self.model))
         export(self.model, path)
 
     def _suffixes(self) -> dict[str, Any]:

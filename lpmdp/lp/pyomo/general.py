@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from lpmdp.dp.endless import with_cycles_restored
 from lpmdp.dp.policy_iteration import with_ties_to_first
 from lpmdp.dp.solutions import unconstrained_solution
-from lpmdp.lp.basis import policy_basis
 from lpmdp.lp.pyomo.edits import Edited
 from lpmdp.lp.pyomo.primal_edits import bellman_problem, has_own_objective, with_multiples_undone
 from lpmdp.lp.reading import row_results
@@ -35,7 +35,7 @@ OUT_OF_REACH = f"{SPLIT} No policy was found that attains its objective."
 def first_basis(edited: Edited) -> Basis:
     """The unedited model's optimal basis, on whatever is left of that model."""
     original, compiled = edited.original, edited.compiled
-    own = policy_basis(original, original.optimize(original.pair_costs()).pairs)
+    own = original.policy_basis(original.optimize(original.pair_costs()).pairs)
     # A variable is basic in one form where its row is tight in the other.
     own_columns, own_rows = own if edited.form == "dual" else (~own.rows, ~own.columns)
     columns = np.zeros(len(compiled.variables), dtype=bool)
@@ -86,5 +86,5 @@ def _if_still_optimal(edited: Edited, solved: Solved) -> Solution | None:
     allowed = max(ALLOWED, 16 * EPSILON * mdp.steps)
     if (apart > allowed * optimum.chain.values(np.abs(costs)).objective).any():
         return None
-    intact = unconstrained_solution(optimum, "pyomo")
+    intact = with_cycles_restored(unconstrained_solution(optimum, "pyomo"), original.outlook)
     return replace(intact, error_bound=intact.error_bound + float(mdp.initial @ apart))

@@ -16,17 +16,17 @@ Key = tuple[Any, ...]
 
 
 def state_and_pair_keys(mdp: Arrays) -> tuple[list[Key], list[Key]]:
+    """Those of the states, and of the pairs that are decisions."""
     levels = [mdp.states.get_level_values(k) for k in range(mdp.states.nlevels)]
     states = list(zip(*(level.tolist() for level in levels), strict=True))
     if any(level.dtype.kind == "O" for level in levels):
         states = _distinct(list(map(_flat, states)), lambda k: _text(mdp.states[k]))
     actions = list(map(_flat, mdp.actions.tolist()))
-    where = zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True)
+    owners, codes = mdp.pair_state[mdp.is_decision], mdp.pair_action[mdp.is_decision]
+    where = zip(owners.tolist(), codes.tolist(), strict=True)
     pairs = [states[state] + actions[action] for state, action in where]
     if len(set(map(len, states))) > 1 or len(set(actions)) < len(actions):
-        pairs = _distinct(
-            pairs, lambda k: states[mdp.pair_state[k]] + _text(mdp.actions[mdp.pair_action[k]])
-        )
+        pairs = _distinct(pairs, lambda k: states[owners[k]] + _text(mdp.actions[codes[k]]))
     return states, pairs
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lpmdp.dp.endless import with_cycles_restored
 from lpmdp.errors import InfeasibleError, SolverError, warn
 from lpmdp.lp import integers
 from lpmdp.lp.driver import explained, solve_problem
 from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.pyomo import general
-from lpmdp.lp.pyomo.edits import Edited
+from lpmdp.lp.pyomo.edits import Edited, as_edited
 from lpmdp.lp.reading import read_policy
 from lpmdp.lp.vertices import Solved, solve_program, with_kinks_counted
 from lpmdp.numerics.program import Basis, Vertex
@@ -50,6 +51,8 @@ def solve_linear(
                 warn(f"{general.SPLIT} The result is the best policy from the start instead.")
             return Outcome(solution, edited, edited.in_model_order(solved.vertex), solved.basis)
         last = None
+    elif edited.form == "primal" and edited.original.outlook:
+        edited.original.outlook.require_finite()
     start = (last or general.first_basis(edited)) if warm_start else None
     try:
         solved = solve_program(edited.program, edited.units, start)
@@ -105,7 +108,7 @@ def _if_certified(edited: Edited, vertex: Vertex) -> Outcome | None:
             return None
         if not (reading := read_policy(problem, solved.vertex)).certificate.is_accurate:
             return None
-        solution = reading.solution("pyomo")
+        solution = with_cycles_restored(reading.solution("pyomo"), problem.outlook)
     return Outcome(replace(solution, pivots=None), edited, vertex, solved.basis)
 
 
@@ -163,7 +166,7 @@ def _with_integers_at(edited: Edited, values: Array) -> Iterator[Edited]:
         for variable, column in whole:
             variable.set_value(round(values[column]), skip_validation=True)
             variable.fixed = True
-        yield Edited(edited.original, edited.form, edited.written, switches_ban=True)
+        yield as_edited(edited.original, edited.form, edited.written, switches_ban=True)
     finally:
         for variable, _ in whole:
             variable.fixed = False
@@ -174,7 +177,13 @@ def _as_integer(outcome: Outcome, edited: Edited, best: integers.Best, gap: floa
     left, solution = outcome.edited.compiled, outcome.solution
     reached = left.program.cost @ outcome.vertex.values + left.offset
     open_gap = max(float(reached - best.bound - edited.compiled.offset), 0.0)
-    if not best.is_final and open_gap > gap * abs(reached) + ROUGH * best.size:
+    is_open = open_gap > gap * abs(reached) + ROUGH * best.size
+    if is_open and best.is_final and edited.original.outlook:
+        warn(
+            "The integers were chosen with flow that circles where the process never goes. "
+            f"Others may be up to {open_gap:.3g} better. Use a discount or a horizon."
+        )
+    if is_open and not best.is_final:
         warn(
             f"The search stopped before it proved the optimum, which may be up to {open_gap:.3g} "
             "better than this. Raise time_limit if that ran out. Otherwise the model's numbers "

@@ -6,7 +6,8 @@ With E the matrix that maps a pair to its state, and w the state weights, its LP
     several              u = (z, t)   B = [[E - P, E], [0, E - P]]    b = (0, w)
 
 where t counts transient visits (Hordijk and Kallenberg, 1979). In continuous time E - P is scaled
-to the generator.
+to the generator. In a semi-Markov model z counts decisions per unit time: each pair's duration
+stands in place of the 1 and scales the upper E, and g + h becomes gτ + h.
 
 Policy iteration compares actions by gain, then bias, then the next term of the Laurent series
 (Puterman, Markov Decision Processes, chapters 9 and 10). That covers multichain and periodic
@@ -27,10 +28,16 @@ from lpmdp.mdp.chain import Chain, Optimum, Values, improvements, tie_tolerance
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.criteria.interface import Block, Criterion, Flow
-from lpmdp.mdp.criteria.losses import accurate_losses, doubt_in, expected_change, sum_rounding
+from lpmdp.mdp.criteria.losses import (
+    accurate_losses,
+    doubt_in,
+    expected_change,
+    levelled,
+    sum_rounding,
+)
 from lpmdp.mdp.graph import end_components
 from lpmdp.mdp.policies import Deterministic, Policy, in_proportion
-from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.graph import recurrent_classes, row_sums
 from lpmdp.numerics.long_run import LongRun, busiest_states
 from lpmdp.numerics.program import Basis
 from lpmdp.support.checks import Array
@@ -46,6 +53,7 @@ class Average(Criterion):
     name = "average"
     objective = "average"
     inflow = 0.0
+    lacks_summary = "is infinite under the average criterion"
 
     @classmethod
     def of(cls, discount: float | None) -> Self:
@@ -81,7 +89,7 @@ class Average(Criterion):
                 if laps > 1:
                     # Two regions whose gains tie to rounding take turns, until one is made to win.
                     whims = np.random.default_rng(laps).random(mdp.n_states) * _gain_size(found)
-                    nudged = costs + _NUDGE * whims[mdp.pair_state]
+                    nudged = costs + _NUDGE * whims[mdp.pair_state] * mdp.times
                     found = chain.values(nudged)
             seen.add(key)
             pairs = _improved(Optimum(chain, found, nudged), break_ties=not laps)
@@ -98,7 +106,7 @@ class Average(Criterion):
         least = chain.optimized(np.where(counted, losses - 2 * rounding, passing)).found
         shortfall = doubt_in(mdp, least, losses, rounding, counted)
         # The gain bounds the optimum if it is level in each end component, and falls on no way out.
-        gain, correction = (_levelled(each.objective, component) for each in (found, least))
+        gain, correction = (levelled(each.objective, component) for each in (found, least))
         shortfall += float(mdp.initial @ (found.objective - gain - correction))
         if np.ptp(gain) > 0 or np.ptp(correction) > 0:
             change, spread = np.add(expected_change(mdp, gain), expected_change(mdp, correction))
@@ -115,8 +123,8 @@ class _OneGain(Flow):
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        ones = sparse.csr_array(np.ones((self.mdp.n_pairs, 1)))
-        return sparse.hstack([self.mdp.step_rate * self.mdp.flow, ones], format="csr")
+        times = sparse.csr_array((np.ones(self.mdp.n_pairs) * self.mdp.times)[:, None])
+        return sparse.hstack([self.mdp.step_rate * self.mdp.flow, times], format="csr")
 
     def basis(self, pairs: Array, hints: Hints) -> Basis:
         basis, chain = super().basis(pairs, hints), self.mdp.transitions[pairs]
@@ -155,14 +163,16 @@ class _ManyGains(_OneGain):
     @cached_property
     def matrix(self) -> sparse.csr_array:
         mdp = self.mdp
-        flow, owner = mdp.step_rate * mdp.flow, mdp.on_own_state(np.ones(mdp.n_pairs))
+        flow, owner = mdp.step_rate * mdp.flow, mdp.on_own_state(np.ones(mdp.n_pairs) * mdp.times)
         return sparse.block_array([[flow, owner], [None, flow]], format="csr")
 
 
 class _Chain(Chain):
     def __init__(self, policy: Policy, hints: Hints) -> None:
         super().__init__(policy, hints)
-        self.long_run = LongRun(policy.select(policy.mdp.transitions), hints.order)
+        mdp = policy.mdp
+        times = None if mdp.durations is None else policy.select(mdp.durations)
+        self.long_run = LongRun(policy.select(mdp.transitions), hints.order, times)
 
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
         return Values(*self.long_run.values(self.policy.select(costs)))
@@ -171,29 +181,35 @@ class _Chain(Chain):
         return self.long_run.limit(initial, amounts, negligible)
 
     def reduced_costs(self, costs: Array, found: Values) -> Array:
-        reduced = costs - self.mdp.flow @ found.values - found.objective[self.mdp.pair_state]
+        mdp = self.mdp
+        reduced = costs - mdp.flow @ found.values - found.objective[mdp.pair_state] * mdp.times
         change = _gain_change(self, found) * np.isfinite(costs)
         return np.where(change == 0, reduced, np.copysign(np.inf, change))
 
     def terms(self, costs: Array, found: Values) -> Array:
         # A bias passes through zero, but its error does not.
         moved = abs(self.mdp.flow) @ np.abs(found.values)
-        return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state]
+        return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state] * self.mdp.times
 
     def best_among(self, tied: Array, found: Values) -> Array:
         """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
         mdp = self.mdp
-        term = self.values(-found.values[mdp.pair_state])
-        ahead = np.where(tied, mdp.transitions @ term.values, np.inf)
-        best = mdp.best_pair(ahead)[mdp.pair_state]
+        term = self.values(-found.values[mdp.pair_state] * mdp.times)
+        ahead = mdp.transitions @ term.values
         size = mdp.transitions @ (np.abs(term.values) + _gain_size(term) + _gain_size(found))
         size += np.abs(found.values)[mdp.pair_state]
+        if mdp.durations is not None:
+            ahead -= (found.values + term.objective)[mdp.pair_state] * mdp.durations
+            size *= 1 + mdp.durations
+        ahead[~tied] = np.inf
+        best = mdp.best_pair(ahead)[mdp.pair_state]
         return ahead <= ahead[best] + tie_tolerance(mdp) * (size + size[best])
 
 
 def _patient(mdp: Arrays, costs: Array, hints: Hints) -> Deterministic:
     """The best policy at a discount near 1."""
-    nearly = replace(mdp, criterion=Discounted(1 - 1e-6))
+    nearly = replace(mdp, criterion=Discounted(1 - 1e-6), durations=None)
+    costs = costs / mdp.times
     return Deterministic(mdp, nearly.criterion.optimize(nearly, costs, hints, None, None).pairs)
 
 
@@ -224,7 +240,7 @@ def _gain_change(chain: Chain, found: Values) -> Array:
     step = gain[matrix.indices] - gain[sources]
     noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
     moving = matrix.data * (np.abs(step) > noise)
-    change, doubt = (np.add.reduceat(moving * each, matrix.indptr[:-1]) for each in (step, noise))
+    change, doubt = (row_sums(matrix, moving * each) for each in (step, noise))
     # The policy's own change is zero, so what it shows is rounding error too.
     doubt += np.abs(change[chain.policy.pairs])[mdp.pair_state]
     return np.where(np.abs(change) <= doubt, 0, change)
@@ -233,9 +249,3 @@ def _gain_change(chain: Chain, found: Values) -> Array:
 def _gain_size(found: Values) -> Array:
     assert found.gain_size is not None
     return found.gain_size
-
-
-def _levelled(gain: Array, component: Array) -> Array:
-    least = np.full(component.max() + 2, np.inf)
-    np.minimum.at(least, component, gain)
-    return np.where(component >= 0, least[component], gain)

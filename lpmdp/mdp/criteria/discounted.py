@@ -13,7 +13,6 @@ from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints
@@ -32,6 +31,10 @@ from lpmdp.support.checks import Array
 # A rough evaluation stops at this fraction of the last improvement.
 ROUGHNESS = 1e-2
 ROUGH_ITERATIONS = 50
+UNDISCOUNTED = (
+    'For no discounting, use criterion="total" where the process ends, horizon= for a number of '
+    'periods, or criterion="average" for the long-run average.'
+)
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,9 @@ class Discounted(Criterion):
     @classmethod
     def of(cls, discount: float | None) -> Self:
         if discount is None:
-            raise ModelError('Give a discount, or criterion="average" for the long-run average.')
+            raise ModelError(f"Give a discount. {UNDISCOUNTED}")
         if checks.non_negative("discount", discount) >= 1:
-            raise ModelError(
-                f"discount must be below 1, but is {discount}. "
-                'For no discounting, use criterion="average".'
-            )
+            raise ModelError(f"discount must be below 1, but is {discount}. {UNDISCOUNTED}")
         return cls(float(discount))
 
     @property
@@ -59,25 +59,31 @@ class Discounted(Criterion):
         return {"average": step_rate / self.steps, "total": 1.0}
 
     def equations(self, mdp: Arrays) -> Flow:
-        return _Flow(mdp)
+        return Flow(mdp)
 
     def chain(self, policy: Policy, hints: Hints) -> Chain:
-        return _Chain(policy, hints, _system(policy, hints))
+        return DiscountedChain(policy, hints, _system(policy, hints))
 
     def optimize(
         self, mdp: Arrays, costs: Array, hints: Hints, start: Chain | None, guess: Array | None
     ) -> Optimum:
         is_large, order = worth_compiling(mdp.n_states), hints.order
-        if start is None and is_large and order is not None and order is not IN_ORDER:
+        if (
+            start is None
+            and is_large
+            and mdp.is_even
+            and order is not None
+            and order is not IN_ORDER
+        ):
             return _in_sweep_order(mdp, costs, hints, order)
         chain = start or self.chain(Deterministic(mdp, mdp.best_pair(costs)), hints)
         slack = ROUGHNESS * np.ptp(costs[chain.policy.pairs]) if is_large and not start else 0.0
-        compiled = _CompiledImprovement(mdp, costs) if is_large and not self.is_stiff else None
+        compiled = _CompiledImprovement(mdp, costs) if is_large and not mdp.is_stiff else None
         seen, steps = set(), improvements(mdp)
         while True:
             iteration, found = next(steps), chain.values(costs, guess, slack)
             optimum, guess = Optimum(chain, found, costs), found.values
-            pairs, gained = (compiled or _improved)(optimum)
+            pairs, gained = (compiled or improved)(optimum)
             if not slack:
                 # Exact iteration never returns to a policy, except through rounding among ties.
                 seen.add(hash(optimum.pairs.tobytes()))
@@ -95,13 +101,19 @@ class Discounted(Criterion):
         return doubt - float(mdp.initial @ least.values)
 
 
-class _Flow(Flow):
-    @property
-    def matrix(self) -> sparse.csr_array:
-        return self.mdp.flow
+@dataclass(frozen=True)
+class DiscountedByPair(Discounted):
+    """A semi-Markov model. Its arrays hold the factors, of which `discount` is the largest."""
+
+    # What turns a total into an amount per unit time, if the times are known.
+    rate: float | None = None
+    lacks_summary = "needs the time that each decision takes, which a discount by pair leaves open"
+
+    def summaries(self, step_rate: float) -> dict[Summary, float]:
+        return {"total": 1.0} if self.rate is None else {"average": self.rate, "total": 1.0}
 
 
-class _Chain(Chain):
+class DiscountedChain(Chain):
     def __init__(self, policy: Policy, hints: Hints, system: LinearSystem | Permuted) -> None:
         super().__init__(policy, hints)
         self.system = system
@@ -116,7 +128,7 @@ class _Chain(Chain):
 
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
-        if mdp.criterion.is_stiff:
+        if mdp.is_stiff:
             return costs - mdp.flow @ found.values
         reduced = mdp.transitions @ (mdp.criterion.factor * found.values)
         reduced += costs
@@ -125,18 +137,22 @@ class _Chain(Chain):
 
     def terms(self, costs: Array, found: Values) -> Array:
         mdp, sizes = self.mdp, np.abs(found.values)
-        if mdp.criterion.is_stiff:
+        if mdp.is_stiff:
             return np.abs(costs) + abs(mdp.flow) @ sizes
         return np.abs(costs) + np.repeat(sizes, np.diff(mdp.offsets))
 
     def following(self, pairs: Array) -> Chain:
         policy = Deterministic(self.mdp, pairs)
         earlier = self.system if isinstance(self.system, LinearSystem) else None
-        return _Chain(policy, self.hints, _system(policy, self.hints, earlier))
+        return DiscountedChain(policy, self.hints, _system(policy, self.hints, earlier))
 
 
 def _system(policy: Policy, hints: Hints, earlier: LinearSystem | None = None) -> LinearSystem:
-    matrix, factor = policy.mdp.transitions, policy.mdp.criterion.factor
+    mdp = policy.mdp
+    if not mdp.is_even:
+        chain, leak = policy.select(mdp.moves), policy.select(mdp.leak)
+        return LinearSystem(chain, 1.0, ending=leak, order=hints.order)
+    matrix, factor = mdp.transitions, mdp.criterion.factor
     if isinstance(policy, Deterministic):
         return LinearSystem(matrix, factor, rows=policy.pairs, order=hints.order, earlier=earlier)
     return LinearSystem(policy.select(matrix), factor, order=hints.order)
@@ -149,13 +165,13 @@ def _in_sweep_order(mdp: Arrays, costs: Array, hints: Hints, order: Array) -> Op
     transitions.indices = place[transitions.indices]
     renumbered = replace(mdp, offsets=offsets, costs=unused, transitions=transitions)
     found = mdp.criterion.optimize(renumbered, costs[pairs], Hints(IN_ORDER), None, None)
-    assert isinstance(found.chain, _Chain) and isinstance(found.chain.system, LinearSystem)
+    assert isinstance(found.chain, DiscountedChain) and isinstance(found.chain.system, LinearSystem)
     policy = Deterministic(mdp, pairs[found.pairs][place].astype(np.int64))
-    chain = _Chain(policy, hints, Permuted(found.chain.system, order, place))
+    chain = DiscountedChain(policy, hints, Permuted(found.chain.system, order, place))
     return Optimum(chain, Values(found.found.values[place]), costs)
 
 
-def _improved(current: Optimum) -> tuple[Array, float]:
+def improved(current: Optimum) -> tuple[Array, float]:
     """The greedy policy, and the most that a state gains by it."""
     reduced, pairs = current.reduced_costs, current.pairs
     # The policy's own reduced costs are zero, but for the error of its evaluation.
@@ -166,7 +182,7 @@ def _improved(current: Optimum) -> tuple[Array, float]:
 
 
 class _CompiledImprovement:
-    """`_improved` in one compiled pass, which skips the pairs that cannot have become the best."""
+    """`improved` in one compiled pass, which skips the pairs that cannot have become the best."""
 
     def __init__(self, mdp: Arrays, costs: Array) -> None:
         self.mdp, self.costs = mdp, read_only(costs)

@@ -27,6 +27,10 @@ class Criterion(ABC):
     inflow: ClassVar[float] = 1.0
     # The factor per step, as the user gave it.
     discount: float | None = None
+    horizon: int | None = None
+    must_end: bool = False
+    # Why it has only one of the two summaries, if so.
+    lacks_summary: ClassVar[str] = "does not exist under this criterion"
 
     @classmethod
     @abstractmethod
@@ -36,7 +40,7 @@ class Criterion(ABC):
     @property
     @abstractmethod
     def steps(self) -> float:
-        """The sum of every occupation measure."""
+        """The discounted number of steps, or a nominal one where that depends on the policy."""
 
     @abstractmethod
     def summaries(self, step_rate: float) -> dict[Summary, float]:
@@ -69,9 +73,12 @@ class Criterion(ABC):
         return 1.0 if self.discount is None else self.discount
 
     @property
-    def is_stiff(self) -> bool:
-        """Whether one step can matter so little that self-loops must be kept out of the sums."""
-        return 1 - self.factor < 1e-4
+    def most_steps(self) -> float:
+        return self.steps
+
+    def prepared(self, mdp: Arrays) -> Arrays:
+        """The model that the solvers see, whose `stated` is this one."""
+        return mdp
 
 
 class Block(NamedTuple):
@@ -83,7 +90,7 @@ class Block(NamedTuple):
     is_indexed: bool = True
 
 
-class Flow(ABC):
+class Flow:
     """The equations B'u = b. The last block of them takes the state weights."""
 
     # The blocks of u, each by pair, and of the equations, each by state.
@@ -100,9 +107,9 @@ class Flow(ABC):
         self.weighted = slice(sum(self.sizes[:-1]), sum(self.sizes))
 
     @property
-    @abstractmethod
     def matrix(self) -> sparse.csr_array:
         """B, with a row for each variable."""
+        return self.mdp.flow
 
     def basis(self, pairs: Array, hints: Hints) -> Basis:
         """The basis of a deterministic policy."""

@@ -9,34 +9,41 @@ import numpy as np
 
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Values
+from lpmdp.numerics.graph import row_sums
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.support.checks import Array
 
 
 def accurate_losses(mdp: Arrays, costs: Array, terms: Array, found: Values) -> tuple[Array, Array]:
     """By pair: the reduced cost, summed as differences, and a bound on its rounding error."""
-    factor, own = mdp.criterion.factor, found.values[mdp.pair_state]
+    own = found.values[mdp.pair_state]
     change, spread = expected_change(mdp, found.values)
-    spent = (1 - factor) * own if found.gain is None else found.gain[mdp.pair_state]
+    spent = mdp.leak * own if found.gain is None else found.gain[mdp.pair_state] * mdp.times
     rounding = sum_rounding(mdp) * (terms + np.abs(spent) + spread)
-    if factor < 1:
-        # The discount factor, and each row's sum, were rounded when they were stored.
-        rounding += EPSILON * np.abs(own)
-    return costs - spent + factor * change, np.where(np.isfinite(costs), rounding, 0.0)
+    # The discount factor, and each row's sum, were rounded when they were stored.
+    rounding += EPSILON * np.abs(own) * (mdp.factors < 1)
+    return costs - spent + mdp.factors * change, np.where(np.isfinite(costs), rounding, 0.0)
 
 
 def doubt_in(mdp: Arrays, least: Values, losses: Array, rounding: Array, counted: Array) -> float:
     """At most how far the least total of the losses, on the counted pairs, lies below `least`."""
     margin, doubt = accurate_losses(mdp, losses - rounding, np.abs(losses) + rounding, least)
-    return float(mdp.steps * np.max((doubt - margin)[counted], initial=0.0))
+    return float(mdp.steps * np.max(((doubt - margin) / mdp.times)[counted], initial=0.0))
+
+
+def levelled(by_state: Array, component: Array) -> Array:
+    """In each component, its least value."""
+    least = np.full(component.max() + 2, np.inf)
+    np.minimum.at(least, component, by_state)
+    return np.where(component >= 0, least[component], by_state)
 
 
 def expected_change(mdp: Arrays, by_state: Array) -> tuple[Array, Array]:
     """By pair: the mean change in one step, and the mean of its size."""
     matrix = mdp.transitions
     here = np.repeat(by_state[mdp.pair_state], np.diff(matrix.indptr))
-    steps, starts = matrix.data * (by_state[matrix.indices] - here), matrix.indptr[:-1]
-    return np.add.reduceat(steps, starts), np.add.reduceat(np.abs(steps), starts)
+    steps = matrix.data * (by_state[matrix.indices] - here)
+    return row_sums(matrix, steps), row_sums(matrix, np.abs(steps))
 
 
 def sum_rounding(mdp: Arrays) -> Array:

@@ -1,0 +1,150 @@
+"""The expected total, without discounting: J = min over actions of c + PJ.
+
+Its LP has B = E - P and b = w, on a model in which staying in a cycle for ever is one more way to
+end (`stays.py`). What is infinite is set aside first (`outlook.py`), which leaves a stochastic
+shortest path.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from lpmdp.errors import ModelError
+from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.chain import Chain, Optimum, Values, tie_tolerance
+from lpmdp.mdp.constraints import Summary
+from lpmdp.mdp.criteria.average import GAIN_NOISE
+from lpmdp.mdp.criteria.interface import Criterion, Flow
+from lpmdp.mdp.criteria.losses import accurate_losses, levelled
+from lpmdp.mdp.criteria.shortest_path import shortest_path
+from lpmdp.mdp.graph import end_components, leading_to, reached_from
+from lpmdp.mdp.policies import Deterministic, Policy
+from lpmdp.mdp.stays import with_stays
+from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.linear import LinearSystem
+from lpmdp.numerics.long_run import LongRun
+from lpmdp.numerics.precision import negligible_for
+from lpmdp.support.checks import Array
+
+
+@dataclass(frozen=True)
+class Total(Criterion):
+    name = "total"
+    objective = "total"
+    lacks_summary = "does not exist under the total criterion"
+    must_end: bool = False
+
+    @classmethod
+    def of(cls, discount: float | None) -> Self:
+        if discount not in (None, 1):
+            raise ModelError(
+                'criterion="total" takes no discount: leave one of the two out. A discounted '
+                "model may have terminal states too."
+            )
+        return cls()
+
+    @property
+    def steps(self) -> float:
+        return 1e3
+
+    @property
+    def most_steps(self) -> float:
+        return np.inf
+
+    def summaries(self, step_rate: float) -> dict[Summary, float]:
+        return {"total": 1.0}
+
+    def prepared(self, mdp: Arrays) -> Arrays:
+        return with_stays(mdp)
+
+    def equations(self, mdp: Arrays) -> Flow:
+        return Flow(mdp)
+
+    def chain(self, policy: Policy, hints: Hints) -> Chain:
+        return _Chain(policy, hints)
+
+    def optimize(
+        self, mdp: Arrays, costs: Array, hints: Hints, start: Chain | None, guess: Array | None
+    ) -> Optimum:
+        pairs, values = shortest_path(mdp, costs, None if start is None else start.policy.pairs)
+        return Optimum(_Chain(Deterministic(mdp, pairs), hints), Values(values), costs)
+
+    def shortfall(self, optimum: Optimum, terms: Array) -> float:
+        """A cycle whose losses are all within rounding of zero counts as costing nothing."""
+        mdp, costs, values = optimum.chain.mdp, optimum.costs, optimum.found.values
+        level = levelled(values, end_components(mdp, costs == 0)[0])
+        losses, rounding = accurate_losses(mdp, costs, terms, Values(level))
+        is_tied = losses <= 2 * rounding + tie_tolerance(mdp) * optimum.terms
+        free = end_components(mdp, is_tied & np.isfinite(costs))[1]
+        least = optimum.chain.optimized(np.where(free, 0, losses - 2 * rounding))
+        # Twice the rounding leaves room for the errors of this second solve.
+        return float(mdp.initial @ (values - level - least.found.values))
+
+
+class _Chain(Chain):
+    """Of any policy. Where it may never end, a value or an occupation can be infinite."""
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return self.policy.select(self.mdp.transitions)
+
+    @cached_property
+    def is_closed(self) -> Array:
+        return recurrent_classes(self.matrix, self.policy.select(self.mdp.leak)) >= 0
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        """The chain until it ends, or enters a class that it never leaves."""
+        matrix, leak = self.matrix, self.policy.select(self.mdp.leak)
+        if self.is_closed.any():
+            matrix = sparse.csr_array(sparse.diags_array(1.0 * ~self.is_closed) @ matrix)
+        return LinearSystem(matrix, 1.0, ending=leak + self.is_closed, order=self.hints.order)
+
+    def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
+        values = self.system.solve(self.policy.select(costs) * ~self.is_closed, guess, slack)
+        return Values(values + self._limits(costs) if self.is_closed.any() else values)
+
+    def visits(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
+        rough = self.system.visits(initial)
+        floor = partial(negligible_for, amounts, rough, negligible)
+        visits = self.system.refined_visits(initial, rough, floor)
+        if self.is_closed.any():
+            reached = reached_from(self.mdp, self.policy.chances > 0, initial > 0)
+            visits[self.is_closed] = np.where(reached, np.inf, 0)[self.is_closed]
+        return visits
+
+    def reduced_costs(self, costs: Array, found: Values) -> Array:
+        return costs - self.mdp.flow @ found.values
+
+    def terms(self, costs: Array, found: Values) -> Array:
+        return np.abs(costs) + abs(self.mdp.flow) @ np.abs(found.values)
+
+    def best_among(self, tied: Array, found: Values) -> Array:
+        """Where tied pairs could circle for ever, the policy keeps its own."""
+        in_cycle = end_components(self.mdp, tied)[0] >= 0
+        return np.where(in_cycle[self.mdp.pair_state], self.policy.chances > 0, tied)
+
+    def _limits(self, costs: Array) -> Array:
+        """By state: what the classes that are never left add. NaN where it has no sum."""
+        mdp, taken, closed = self.mdp, self.policy.chances > 0, self.is_closed
+        run = LongRun(self.matrix[closed][:, closed], None)
+        amounts = np.where(taken, costs, 0)
+        gain = run.values(self.policy.select(amounts)[closed])[1]
+        size = run.values(self.policy.select(np.abs(amounts))[closed])[1]
+        falls = gain < -GAIN_NOISE * size
+        rises = ~falls if mdp.criterion.must_end else gain > GAIN_NOISE * size
+        limits = np.zeros(mdp.n_states)
+        for kind, limit in (
+            (rises, np.inf),
+            (falls, -np.inf),
+            (~rises & ~falls & (size > 0), np.nan),
+        ):
+            states = np.zeros(mdp.n_states, dtype=bool)
+            states[closed] = kind
+            with np.errstate(invalid="ignore"):
+                limits[leading_to(mdp, taken, states)] += limit
+        return limits
