@@ -65,7 +65,7 @@ def _duals_everywhere(parts: Parts, outlook: Outlook, hints: Hints) -> tuple[Dua
     if outlook.rows is not None:
         prices = parts.sign * np.array([row.shadow_price for row in parts.rows])
         costs = costs - prices @ outlook.rows.matrix
-    costs = np.where(outlook.allowed, costs, np.inf)
+    charged = np.where(outlook.allowed, costs, np.inf)
     if outlook.unreached.any():
         aside, beyond = outlook.aside, ~outlook.reached[mdp.pair_state]
         outlook = replace(outlook, costs=costs, offered=outlook.allowed, unlimited=beyond)
@@ -75,4 +75,4 @@ def _duals_everywhere(parts: Parts, outlook: Outlook, hints: Hints) -> tuple[Dua
         reduced = np.where(aside[mdp.pair_state], found.reduced_costs, reduced)
     limit = outlook.infinite.limit
     reduced = np.where((limit != 0)[mdp.pair_state], np.nan, reduced)
-    return Duals(costs, Values(values + limit), reduced), policy
+    return Duals(charged, Values(values + limit), reduced), policy

@@ -104,6 +104,9 @@ def from_table(
         return np.bincount(pair, weights * numerals.numbers(cells, name, mark))
 
     def by_pair(name: str) -> Array:
+        if name == layout.done:
+            endings = np.bincount(pair, weights * is_done)
+            return endings if timing.continuous else endings / np.where(sums > 0, sums, 1)
         if not timing.continuous:
             return weighted(name) / np.where(sums > 0, sums, 1)
         values = numerals.numbers(cells, name, mark)

@@ -25,9 +25,9 @@ def assert_exact(solution, right, size, wobble=lambda: 0):
         assert solution.error_bound <= wobble()
 
 
-def wobble_of(model, bounds, right):
+def wobble_of(model, bounds, right, discount=None):
     """How far the exact optimum moves when the bounds move by 500 roundings in each step."""
-    share = 1e-13 / (1 - (model.discount or 0.9))
+    share = 1e-13 / (1 - (discount or model.discount or 0.9))
 
     def moved(signs):
         shifts = zip(bounds, signs, strict=True)

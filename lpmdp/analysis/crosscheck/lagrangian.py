@@ -82,7 +82,8 @@ class Lagrangian:
         )
         if findings.require(solves, "the optimality equation fails", claims.state):
             # Reduced costs are relative to the best action, and so have its error too.
-            sizes = self.loss_sizes + self.loss_sizes[process.best(self.losses)][process.owner]
+            best = np.maximum(*self.loss_sizes[[process.best(self.losses), self.optimum.policy]])
+            sizes = self.loss_sizes + best[process.owner]
             findings.compare(
                 "the reduced cost",
                 claims.parts.lagrangian.reduced_costs,
