@@ -14,6 +14,7 @@ from .errors import ModelWarning as ModelWarning
 from .errors import SolverError as SolverError
 from .inventory.chain import SupplyChain as SupplyChain
 from .inventory.result import SupplyChainSolution as SupplyChainSolution
+from .io.drn import write_drn as write_drn
 from .io.model_file import ModelFile as ModelFile
 from .io.model_file import read_model as read_model
 from .io.saved import load as load
@@ -27,6 +28,7 @@ from .mdp.model import MDP as MDP
 from .modelling.arrays import from_arrays as from_arrays
 from .modelling.events import from_events as from_events
 from .modelling.gymnasium import from_gymnasium as from_gymnasium
+from .modelling.storm.reading import from_storm as from_storm
 from .modelling.table import from_table as from_table
 from .results.evaluation import Evaluation as Evaluation
 from .results.solution import Solution as Solution

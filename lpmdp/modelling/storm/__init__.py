@@ -1,0 +1,4 @@
+"""PRISM, JANI and DRN models. Storm parses and builds them, and solves nothing.
+
+`building`, `queries` and `extraction` import stormpy. The other modules work without it.
+"""
