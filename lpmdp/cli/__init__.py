@@ -12,7 +12,8 @@ from lpmdp.cli.terminal import Commands
 def main() -> None:
     """Solve Markov decision processes as linear programs.
 
-    FILE is a TOML model file, or a table in CSV or Excel. Start with: lpmdp example
+    FILE is a TOML model file, a table in CSV or Excel, or with --query a PRISM, JANI or DRN model.
+    Start with: lpmdp example
     """
 
 

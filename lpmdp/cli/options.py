@@ -1,7 +1,9 @@
 """Arguments and options that several commands share."""
 
+import functools
 import gc
 import importlib
+import json
 import sys
 import tomllib
 from collections.abc import Callable, Sequence
@@ -21,11 +23,23 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 def model_file(command: Callable[..., None]) -> Callable[..., None]:
-    help_text = "Override a setting of the file. Repeat it for more."
-    command = click.option(
-        "--set", "settings", multiple=True, metavar="NAME=VALUE", help=help_text
-    )(command)
-    return click.argument("file", type=FILE)(command)
+    @click.argument("file", type=FILE)
+    @click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="Override a setting of the file, or give a constant. Repeat it for more.",
+    )
+    @click.option("--query", help="What to ask of a PRISM, JANI or DRN model.")
+    @functools.wraps(command)
+    def with_query(settings: tuple[str, ...], query: str | None, **others: Any) -> None:
+        if query is not None:
+            # In quotes, so that it is read back as text.
+            settings += (f"query={json.dumps(query, ensure_ascii=False)}",)
+        command(settings=settings, **others)
+
+    return with_query
 
 
 def solver(command: Callable[..., None]) -> Callable[..., None]:
@@ -94,10 +108,9 @@ def read(file: Path, settings: Sequence[str], **flags: object) -> "ModelFile":
 
 
 def spare_inputs(model: "ModelFile", *outputs: Path | None) -> None:
-    from lpmdp.io.model_file import settings_of
+    from lpmdp.io.model_file import source_of
 
-    table = settings_of(model).table
-    inputs = [model.path, *([model.path.parent / table.file] if table else [])]
+    inputs = [model.path, source_of(model).path]
     for output in outputs:
         if output is not None and any(output.resolve() == each.resolve() for each in inputs):
             raise ModelError(f"{output} is the model's own file: choose another name to write to.")

@@ -10,6 +10,7 @@ import click
 import lpmdp
 from lpmdp.cli import options
 from lpmdp.cli.terminal import CHECK_FAILED, watched
+from lpmdp.errors import warn
 from lpmdp.support.files import atomic_path
 
 if TYPE_CHECKING:
@@ -73,8 +74,10 @@ def solve(
 
 
 def _cross_check(solution: "Solution", wanted: bool | None) -> tuple[str, dict[str, Any]]:
+    from lpmdp.mdp.model import opened
+
     mdp, reason = solution.mdp, "as asked"
-    if wanted is None and mdp.n_states > CROSS_CHECK_UP_TO:
+    if wanted is None and opened(mdp)[0].n_states > CROSS_CHECK_UP_TO:
         reason = f"above {CROSS_CHECK_UP_TO:,} states; --cross-check runs it"
     elif wanted is not False:
         steps = 10**6 if wanted else int(CROSS_CHECK_WORK / (mdp.transitions.nnz + 20_000))
@@ -111,7 +114,7 @@ def example(file: Path) -> None:
 
 @click.command()
 @options.model_file
-@click.argument("output", type=options.FILE, callback=options.ending_in(".lp", ".mps"))
+@click.argument("output", type=options.FILE, callback=options.ending_in(".lp", ".mps", ".drn"))
 @click.option(
     "--form",
     type=click.Choice(["dual", "primal"]),
@@ -122,8 +125,16 @@ def example(file: Path) -> None:
 def export(
     file: Path, settings: tuple[str, ...], output: Path, form: Literal["primal", "dual"]
 ) -> None:
-    """Write the linear program to OUTPUT, an .lp or .mps file."""
+    """Write the linear program to OUTPUT, an .lp or .mps file; or the MDP, to a .drn file."""
     model = options.read(file, settings)
+    options.spare_inputs(model, output)
+    if output.suffix.lower() == ".drn":
+        if model.constraints:
+            warn("A DRN file holds no constraints: its query gives the optimum without them.")
+        query = lpmdp.write_drn(watched(model.to_mdp), output)
+        click.echo(f"Wrote the MDP to {output}. This query gives its values in Storm:", err=True)
+        click.echo(query)
+        return
     lp = watched(lambda: lpmdp.formulate(model.to_mdp(), form=form, constraints=model.constraints))
     lp.export(output)
     click.echo(f"Wrote the {form} form, {lp.mdp.n_states:,} states, to {output}.")

@@ -1,9 +1,10 @@
-"""Model files: a TOML description of a supply chain or a table, or a table by itself."""
+"""Model files: a TOML description of a model, or by itself a table or a model for Storm."""
 
 import copy
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,8 @@ from lpmdp.io import schema
 from lpmdp.mdp.constraints import Constraint
 from lpmdp.mdp.formulas import parse_constraint
 from lpmdp.mdp.model import MDP, handle, opened
+from lpmdp.modelling.storm.parts import FORMATS
+from lpmdp.modelling.storm.reading import from_storm, open_constants
 from lpmdp.results.solution import Solution
 from lpmdp.solving import quickest, solve
 from lpmdp.support.files import PathLike
@@ -24,13 +27,20 @@ from lpmdp.support.sheets import EXCEL_SUFFIXES, normalised
 from lpmdp.support.text import Loaded, read_bytes, read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".ods", *EXCEL_SUFFIXES)
+_NUMBER = r"-?\d+(\.\d+)?"
 
 
 def read_model(path: PathLike, /, **changes: Any) -> "ModelFile":
-    """The model in a TOML, CSV or Excel file. Keywords override its settings, like `--set`."""
+    """The model in a TOML, CSV, Excel, PRISM, JANI or DRN file.
+
+    Keywords override its settings, like `--set`. For the last three they give `query` and the
+    constants.
+    """
     path = Path(path)
     if path.suffix.lower() in TABLE_SUFFIXES:
         document: dict[str, Any] = {"table": {"file": path.name}}
+    elif path.suffix.lower() in FORMATS:
+        document = {"storm": {"file": path.name}}
     else:
         document = _read_toml(path)
     return ModelFile(path, document).replace(**changes)
@@ -42,20 +52,19 @@ class ModelFile:
 
     path: Path = field(compare=False)
     _document: dict[str, Any] = field(repr=False)
-    # A table's bytes, so that a sweep on another machine needs no shared disk.
+    # The bytes of the file that it names, so that a sweep on another machine needs no shared disk.
     _table: bytes | None = field(default=None, repr=False)
 
     @cached_property
     def model(self) -> SupplyChain | MDP:
-        """The SupplyChain, or the table's MDP with the file's measures."""
+        """The SupplyChain, or the MDP with the file's measures."""
         settings = self._settings
+        if storm := settings.storm:
+            mdp = from_storm(source_of(self), storm.query, constants=storm.constants)
+            return self._with_measures(mdp)
         if settings.table is None:
             return SupplyChain(**settings.supply_chain)
-        from lpmdp.modelling.table import from_table
-
-        options = settings.table.model_dump(exclude_none=True)
-        source = Loaded(self.path.parent / options.pop("file"), self._table or b"")
-        return self._with_measures(from_table(source, **options))
+        return self._with_measures(_from_table(source_of(self), settings.table.options))
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -65,20 +74,25 @@ class ModelFile:
     def replace(self, /, **changes: Any) -> "ModelFile":
         """A copy with some settings changed, each named by its key or as `section.key`.
 
-        A number given for `constraints.NAME` moves that constraint's bound.
+        A number given for `constraints.NAME` moves that constraint's bound. Under [storm], any
+        other name is a constant's, which `constants.NAME` says outright.
         """
         document = copy.deepcopy(self._document)
         for name, value in changes.items():
             section, key = self._place(name)
             if section == "constraints" and type(value) in (int, float):
                 value = _with_bound(document.get(section, {}), key, value)
-            if not isinstance(document.setdefault(section, {}), dict):
-                raise ModelError(f"{self.path}: {section} must be a section, written [{section}].")
-            document[section][key] = value
-        if (table := schema.validated(document, self.path).table) is None:
+            place = document
+            for part in section.split("."):
+                if not isinstance(place := place.setdefault(part, {}), dict):
+                    raise ModelError(
+                        f"{self.path}: {section} must be a section, written [{section}]."
+                    )
+            place[key] = value
+        if (source := schema.validated(document, self.path).source) is None:
             return ModelFile(self.path, document)
-        is_read = self._table is not None and self._document["table"]["file"] == table.file
-        content = self._table if is_read else read_bytes(self.path.parent / table.file)
+        is_read = self._table is not None and source_of(self).path == self.path.parent / source.file
+        content = self._table if is_read else read_bytes(self.path.parent / source.file)
         return ModelFile(self.path, document, content)
 
     def solve(self, **options: Any) -> Solution:
@@ -107,10 +121,15 @@ class ModelFile:
         return schema.validated(self._document, self.path)
 
     def _place(self, name: str) -> tuple[str, str]:
-        sections = _sections("table" in self._document)
+        sections = _sections(self._document)
         prefix, _, key = name.strip().partition(".")
         if key and normalised(prefix) in ("constraints", "measures"):
             return normalised(prefix), key
+        # A constant's name keeps its letter case, and so differs from a key in another case.
+        constant = re.fullmatch(r"((?:storm\.)?constants\.)?(\w+)", name.strip())
+        is_key = any(name.strip() in keys for keys in sections.values())
+        if "storm" in sections and constant and not is_key:
+            return "storm.constants", constant[2]
         for section, keys in sections.items():
             for key in keys:
                 if normalised(name) in (key, f"{section}.{key}"):
@@ -127,10 +146,19 @@ def settings_of(model: ModelFile) -> schema.Document:
     return model._settings  # noqa: SLF001
 
 
+def source_of(model: ModelFile) -> Loaded:
+    """The table or the model for Storm that the file names; or else the file itself, unread."""
+    source = settings_of(model).source
+    path = model.path.parent / source.file if source else model.path
+    return Loaded(path, model._table or b"")  # noqa: SLF001
+
+
 @parameter_names.register
 def _(model: ModelFile) -> list[str]:
     settings = settings_of(model)
-    plain = _sections(settings.table is not None)
+    plain = _sections(settings.model_dump(exclude_none=True))
+    if settings.storm:
+        plain["constants"] = open_constants(source_of(model))
     sections = plain | {"constraints": [*settings.constraints], "measures": [*settings.measures]}
     names = [f"{section}.{key}" for section, keys in sections.items() for key in keys]
     return [key for keys in plain.values() for key in keys] + names
@@ -143,8 +171,22 @@ def _(model: ModelFile, options: Mapping[str, Any]) -> str:
     return quickest(options.get("constraints", model.constraints))
 
 
-def _sections(has_table: bool) -> dict[str, list[str]]:
-    return {name: schema.KEYS[name] for name in ("table" if has_table else "supply_chain", "solve")}
+def _from_table(source: Loaded, options: dict[str, Any]) -> MDP:
+    from lpmdp.modelling.table import from_table
+
+    costs = options.get("terminal_costs")
+    if isinstance(costs, dict) and all(re.fullmatch(_NUMBER, str(key)) for key in costs):
+        # A TOML key is always text, and only the table can tell whether its labels are numbers.
+        numbered = options.copy()
+        numbered["terminal_costs"] = {float(key): cost for key, cost in costs.items()}
+        with suppress(ModelError):
+            return from_table(source, **numbered)
+    return from_table(source, **options)
+
+
+def _sections(document: Mapping[str, Any]) -> dict[str, list[str]]:
+    own = next((name for name in ("table", "storm") if name in document), "supply_chain")
+    return {name: schema.KEYS[name] for name in (own, "solve")}
 
 
 def _with_bound(constraints: dict[str, str], name: str, bound: float) -> str:

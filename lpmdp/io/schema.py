@@ -21,13 +21,35 @@ class Table(_Section):
     discount: float | None = None
     discount_rate: float | None = None
     criterion: str | None = None
+    horizon: int | None = None
+    terminal: Any = None
+    terminal_costs: Any = None
+    must_end: bool | None = None
     state: str | list[str] | None = None
     action: str | list[str] | None = None
     next_state: str | list[str] | None = None
     measures: str | list[str] | None = None
+    duration: str | None = None
+    done: str | None = None
     sheet: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `from_table`."""
+        options = self.model_dump(exclude_none=True, exclude={"file"})
+        if isinstance(self.terminal, list):
+            options["terminal"] = list(map(_label, self.terminal))
+        if isinstance(self.terminal_costs, list):
+            options["terminal_costs"] = _by_state(self.terminal_costs, "terminal_costs", "cost")
+        return options
+
+
+class Storm(_Section):
+    file: str
+    query: str = ""
+    constants: dict[str, Any] = {}
 
 
 class Solve(_Section):
@@ -47,9 +69,15 @@ class Document(_Section):
     format_version: int = FORMAT_VERSION
     supply_chain: dict[str, Any] = {}
     table: Table | None = None
+    storm: Storm | None = None
     solve: Solve = Solve()
     measures: dict[str, str] = {}
     constraints: dict[str, str] = {}
+
+    @property
+    def source(self) -> Table | Storm | None:
+        """The section that names another file."""
+        return self.table or self.storm
 
     @property
     def options(self) -> dict[str, Any]:
@@ -63,6 +91,7 @@ class Document(_Section):
 KEYS = {
     "supply_chain": [each.name for each in fields(Parameters)],
     "table": list(Table.model_fields),
+    "storm": list(Storm.model_fields),
     "solve": list(Solve.model_fields),
 }
 _FOR_ANY_MODEL = {"method", "warm_start", "initial", "time_limit", "gap"}
@@ -80,15 +109,17 @@ def validated(document: dict[str, Any], path: Path) -> Document:
     except ValidationError as error:
         faults = sorted(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
         raise ModelError(f"{path}: {_explained(faults[0])}") from None
-    if bool(settings.supply_chain) == (settings.table is not None):
+    if sum(map(bool, (settings.supply_chain, settings.table, settings.storm))) != 1:
         raise ModelError(
-            f"{path} needs either a [supply_chain] or a [table] section. See lpmdp example."
+            f"{path} needs either a [supply_chain], a [table] or a [storm] section. "
+            "See lpmdp example."
         )
     for key in settings.supply_chain.keys() - set(KEYS["supply_chain"]):
         raise ModelError(f"{path}: {_misplaced(key, 'supply_chain')}")
-    if settings.table is not None:
+    if settings.source is not None:
+        kind = "a table" if settings.table else "a model for Storm"
         for key in sorted(settings.solve.model_fields_set - _FOR_ANY_MODEL):
-            raise ModelError(f"{path}: {key} applies to the supply chain, not to a table.")
+            raise ModelError(f"{path}: {key} applies to the supply chain, not to {kind}.")
     return settings
 
 
@@ -98,16 +129,22 @@ def _initial_argument(initial: Any) -> Any:
         return initial
     if not any(isinstance(entry, dict | list) for entry in initial):
         return tuple(initial) if len(initial) != 1 else initial[0]
-    weights: dict[Any, float] = {}
+    return _by_state(initial, "initial", "probability")
+
+
+def _by_state(entries: list[Any], name: str, key: str) -> dict[Any, float]:
+    amounts: dict[Any, float] = {}
     try:
-        for entry in initial:
-            state = tuple(entry["state"]) if isinstance(entry["state"], list) else entry["state"]
-            weights[state] = weights.get(state, 0) + entry["probability"]
+        for entry in entries:
+            state = _label(entry["state"])
+            amounts[state] = amounts.get(state, 0) + entry[key]
     except (KeyError, TypeError):
-        raise ModelError(
-            "Write each entry of initial as {state = ..., probability = ...}."
-        ) from None
-    return weights
+        raise ModelError(f"Write each entry of {name} as {{state = ..., {key} = ...}}.") from None
+    return amounts
+
+
+def _label(state: Any) -> Any:
+    return tuple(state) if isinstance(state, list) else state
 
 
 def _explained(fault: Any) -> str:
