@@ -14,6 +14,7 @@ from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.criteria.total import Total
 from lpmdp.mdp.model import MDP, opened, stated
 from lpmdp.mdp.pairs import compact
+from lpmdp.solving import solve
 from lpmdp.support.checks import Array
 from lpmdp.support.files import PathLike, atomic_path
 
@@ -61,10 +62,19 @@ def _form(model: MDP) -> _Form:
         return _discounted(mdp)
     if mdp.criterion.name != "average":
         raise ModelError(f"Storm has no query for the {mdp.criterion.name} criterion.")
-    if mdp.costs.min() < 0:
-        warn("Some amounts are negative. Where an average is too, Storm needs its exact mode.")
+    if mdp.costs.min() < 0 and _least_gain(mdp) < 0:
+        raise _beyond_storm("a long-run average that is negative, even in one part of the model")
     # Schweitzer's transformation: steps of one length, in which a longer action mostly stays.
     return _Form(mdp, "LRA", share=np.min(mdp.times) / mdp.times, rest_stays=True)
+
+
+def _least_gain(mdp: Arrays) -> float:
+    """Storm solves each end component alone, and does not stop if its average is negative."""
+    component, inside = graph.end_components(mdp)
+    kept = inside | (component[mdp.pair_state] < 0)
+    pairs = mdp.pair_state[kept], mdp.pair_action[kept], mdp.costs[kept], mdp.transitions[kept]
+    alone = MDP.from_pairs(*pairs, criterion="average", sense=mdp.sense)
+    return float(np.min(solve(alone, method="policy-iteration").gain))
 
 
 def _discounted(mdp: Arrays) -> _Form:
@@ -133,8 +143,8 @@ def _chance(mdp: Arrays, operator: str, goal: Array) -> _Form:
 
 def _beyond_storm(what: str) -> ModelError:
     return ModelError(
-        f"Storm has no query for {what}, so nothing was written. It can check a discounted "
-        "model, or the least total of costs that are not negative."
+        f"Storm cannot find {what}, so nothing was written. It takes any discounted model, or the "
+        "least of costs that are not negative."
     )
 
 

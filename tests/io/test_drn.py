@@ -64,6 +64,7 @@ def check(mdp, path, form, exact=False):
         ({"discount": BY_PAIR}, "Cdiscount"),
         ({"discount": 0.8, "durations": 3 * BY_PAIR, **ENDS}, "Cdiscount"),
         ({"criterion": "average"}, "LRA"),
+        ({"criterion": "average", "costs": COSTS - 2}, "LRA"),
         ({"criterion": "average", "durations": BY_PAIR}, "LRA"),
         ({"horizon": 5}, "C<=5"),
         ({"horizon": 5, "terminal": [3], "costs": COSTS - 5}, "C<=5"),
@@ -102,19 +103,21 @@ def test_continuous_time(tmp_path):
     check(lpmdp.from_table(pd.DataFrame(rows), discount_rate=0.5), tmp_path / "m.drn", "Cdiscount")
 
 
-@pytest.mark.parametrize(
-    ("options", "form"), [({"criterion": "average"}, "LRA"), ({"criterion": "total", **ENDS}, "F")]
-)
-def test_negative_amounts_need_storm_s_exact_mode(tmp_path, options, form):
+def test_a_negative_total_needs_storm_s_exact_mode(tmp_path):
     with pytest.warns(ModelWarning, match="exact mode"):
-        check(dense(-COSTS, **options), tmp_path / "m.drn", form, exact=True)
+        check(dense(-COSTS, criterion="total", **ENDS), tmp_path / "m.drn", "F", exact=True)
 
 
 @pytest.mark.parametrize(
-    "mdp", [with_cycle(-1, -2, sense="max"), with_cycle(0, 2, sense="max", must_end=True)]
+    "mdp",
+    [
+        with_cycle(-1, -2, sense="max"),
+        with_cycle(0, 2, sense="max", must_end=True),
+        dense(-COSTS, criterion="average"),
+    ],
 )
 def test_what_storm_cannot_check_is_refused(tmp_path, mdp):
-    with pytest.raises(ModelError, match="Storm has no query"):
+    with pytest.raises(ModelError, match="Storm cannot find"):
         write_drn(mdp, tmp_path / "m.drn")
     assert not list(tmp_path.iterdir())
 
