@@ -111,7 +111,7 @@ def validated(document: dict[str, Any], path: Path) -> Document:
         raise ModelError(f"{path}: {_explained(faults[0])}") from None
     if sum(map(bool, (settings.supply_chain, settings.table, settings.storm))) != 1:
         raise ModelError(
-            f"{path} needs either a [supply_chain], a [table] or a [storm] section. "
+            f"{path} needs either a [supply_chain] or a [table] or a [storm] section. "
             "See lpmdp example."
         )
     for key in settings.supply_chain.keys() - set(KEYS["supply_chain"]):

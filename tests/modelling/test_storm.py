@@ -170,6 +170,9 @@ def jani_answer(*arguments, **options):
         "P?[F[max(1, K),5] x=1]",
         "P?[x<3 U[3,4] x=3]",
         "P?[F=3 x=2]",
+        'P?[!"far" & !wet U<=(K+2) "far" | wet]',
+        'P?[wet U<3 !"far"]',
+        'P?[!"deadlock" U[2,4] wet]',
         'R{"fuel"}?[F "far"]',
         'R{"cost"}?[F far]',
         'R{"fuel"}?[F x=0]',
@@ -307,6 +310,7 @@ def test_other_queries_are_refused_by_name(program, capfd, query, message):
     ("text", "message"),
     [
         ("ctmc module m x : [0..1]; endmodule", "CTMC"),
+        ("pta module m c : clock; endmodule", "PTA"),
         ("ma module m x : [0..1]; endmodule", "Markov automaton"),
         ("pomdp observables x endobservables module m x : [0..1]; endmodule", "POMDP"),
         ("smg player p m endplayer module m x : [0..1]; endmodule", "game"),
@@ -356,6 +360,7 @@ def test_constants(program):
         (" \n", ".prism", "is empty"),
         (WALK, ".txt", "must end in"),
         (WALK.replace("endmodule", ""), ".nm", r"model\.nm: Parsing error at 15:"),
+        (WALK.replace("(x'=5)", "(y'=5)"), ".pm", "Unknown variable 'y'"),
         (WALK.replace("0.125", "1/(K-2)"), ".prism", "divides by zero"),
         ('{"jani-version": 1', ".jani", "not valid JSON.*line 1"),
         (DRN[:-30], ".drn", "model.drn: "),
@@ -363,7 +368,7 @@ def test_constants(program):
         (DRN.replace("2/3", "[0.5, 0.7]"), ".drn", "interval"),
         (DRN.replace("@parameters\n", "@parameters\np"), ".drn", "parametric"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_faulty_files(saved, capfd, text, suffix, message):
     with pytest.raises(ModelError, match=message):

@@ -32,7 +32,7 @@ _OUTSIDE_LABEL, _OUTSIDE_BIT = "out_of_bounds", "_OutOfBoundsBit"
 def explicit(source: Any, query: Any, constants: Mapping[str, object]) -> Explicit:
     """`source` is a `File`, or one of stormpy's programs or models."""
     name = source.name if isinstance(source, File) else "The model"
-    with _calling_storm(name) as folder:
+    with _calling_storm(name, is_logged=isinstance(source, File)) as folder:
         if _is_jani(source) and "[" not in query:
             model, (prop,) = _jani(source, query)
         else:
@@ -57,15 +57,18 @@ def open_constants(file: File) -> list[str]:
     """The constants to which the file gives no value."""
     if file.format == "DRN":
         return []
-    with _calling_storm(file.name) as folder:
+    with _calling_storm(file.name, is_logged=True) as folder:
         return [each.name for each in _parsed(file, folder).constants if not each.defined]
 
 
 @contextmanager
-def _calling_storm(name: str) -> Iterator[Path]:
-    """Yields a scratch folder, keeps Storm's log off standard output, and rewords its errors."""
+def _calling_storm(name: str, is_logged: bool) -> Iterator[Path]:
+    """Yields a scratch folder, and rewords Storm's errors.
+
+    Its log goes to standard output, and so is only for a process of its own.
+    """
     level = developer.get_log_level()
-    developer.set_log_level(developer.LogLevel.OFF)
+    developer.set_log_level(developer.LogLevel.ERR if is_logged else developer.LogLevel.OFF)
     with TemporaryDirectory() as folder:
         try:
             yield Path(folder)
@@ -93,7 +96,7 @@ def _parsed(source: Any, folder: Path) -> Any:
         # To simplify would turn a variable that never changes into a constant.
         return stormpy.parse_prism_program(path, prism_compatibility=True, simplify=False)
     header, _, states = source.text.partition("@model")
-    if re.search(r": *\[", states) or re.search(r"@value_type.*interval", header):
+    if re.search(r"\d *: *\[", states) or re.search(r"@value_type.*interval", header):
         raise _wrong_type(source.name, "an interval model")
     # Storm takes a space at the end of a line for part of a name.
     path.write_text("\n".join(map(str.rstrip, source.text.split("\n"))), encoding="utf-8")
@@ -129,8 +132,8 @@ def _require_supported_type(model: Any, name: str) -> None:
         raise ModelError(f"Expected a stormpy program or model, not a {type(model).__name__}.")
     try:
         kind = model.model_type.name
-    except ValueError:  # stormpy has no name for the type of a PRISM game
-        kind = "SMG"
+    except ValueError:  # stormpy lacks names for some of PRISM's types
+        kind = str(model).split()[0].upper()
     if kind not in ("MDP", "DTMC"):
         raise _wrong_type(name, _TYPES.get(kind, f"of the type {kind}"))
     if isinstance(model, storage.ModelBase):

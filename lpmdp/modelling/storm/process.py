@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -30,7 +31,9 @@ def run_apart(job: Literal["explicit", "open_constants"], file: File, *arguments
         raise ModelError(f"Storm stopped while it read {file.name}: {_cause(done)}")
     result = pickle.loads(done.stdout)
     if isinstance(result, ModelError):
-        raise result
+        # Some of Storm's errors give their cause only in its log.
+        logged = re.findall(r"ERROR \(.*?\): (.*)", done.stderr.decode(errors="replace"))
+        raise ModelError(str(result).replace("std::exception", logged[-1])) if logged else result
     return result
 
 

@@ -81,8 +81,9 @@ def _probability(query: Query, path: Any) -> Query:
         raise unsupported(query.text, _name(path, f"the path formula {path}"))
     if path.is_multi_dimensional:
         raise unsupported(query.text, "several bounds at once")
-    left, right = sides(path)
-    return _bounded(query, str(path).removeprefix(f"{left} U").removesuffix(f" {right}"))
+    # The bound is what stands between the sides, each of which may have gained parentheses.
+    left, right = (rf"\(?{re.escape(str(side))}\)?" for side in sides(path))
+    return _bounded(query, re.sub(f"^{left} U| {right}$", "", str(path)))
 
 
 def _reward(query: Query, path: Any) -> Query:
