@@ -18,6 +18,8 @@ def by_name(path):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text("utf-8")], ids=by_name)
 def test_examples(page, tmp_path, monkeypatch):
+    if page.name == "storm.md":
+        pytest.importorskip("stormpy", reason="needs the extra 'storm'")
     monkeypatch.chdir(ROOT)
     options = {"globs": {"folder": tmp_path}, "optionflags": doctest.ELLIPSIS, "encoding": "utf-8"}
     assert doctest.testfile(str(page), module_relative=False, **options).failed == 0
