@@ -30,7 +30,7 @@ def with_ties_to_first(optimum: Optimum) -> Optimum:
     chain, tied = optimum.chain, optimum.tied_pairs()
     if np.count_nonzero(tied) == chain.mdp.n_states:
         return optimum
-    pairs = chain.mdp.first(chain.best_among(tied, optimum.found))
+    pairs = chain.mdp.first(chain.best_among(tied, optimum))
     if np.array_equal(pairs, optimum.pairs):
         return optimum
     return replace(optimum, chain=chain.following(pairs))

@@ -61,7 +61,7 @@ class Chain(ABC):
     def terms(self, costs: Array, found: Values) -> Array:
         """By pair: the size of the terms in its reduced cost, which sets its rounding error."""
 
-    def best_among(self, tied: Array, found: Values) -> Array:
+    def best_among(self, tied: Array, optimum: "Optimum") -> Array:
         """Those of the tied pairs that a finer comparison leaves."""
         return tied
 

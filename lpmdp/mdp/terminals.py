@@ -19,6 +19,8 @@ def marked(states: pd.Index, terminal: Any) -> Array:
     marks = np.zeros(len(states), dtype=bool)
     if terminal is None:
         return marks
+    if isinstance(terminal, np.ndarray) and (terminal.dtype, terminal.shape) == (bool, marks.shape):
+        return terminal.copy()
     is_one = isinstance(terminal, Mapping) or labels.find(states, terminal) is not None
     if not is_one and (callable(terminal) or _is_formula(terminal)):
         return by_state(states, terminal, "terminal") != 0

@@ -97,7 +97,7 @@ class DenseFactors:
             after = slice(state + 1, None)
             pivots[state] = moves[state, after].sum()
             if not pivots[state]:
-                raise _singular()
+                raise singular()
             rows: Any = after
             columns: Any = after
             if count > 200:
@@ -131,10 +131,10 @@ def _factorised(block: sparse.csr_array, acyclic: bool, cheap: bool) -> Any:
             panel_size=1,
         )
     except RuntimeError:
-        raise _singular() from None
+        raise singular() from None
 
 
-def _singular() -> SolverError:
+def singular() -> SolverError:
     return SolverError(
         "A policy's equations are singular to working precision: some states are left "
         "too rarely to measure. Use a discount, or remove the tiniest probabilities."

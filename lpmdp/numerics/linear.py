@@ -13,6 +13,7 @@ entry, and every method loses digits on a chain that takes very long to end.
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -25,20 +26,24 @@ from lpmdp.numerics.residuals import Residuals
 from lpmdp.support.checks import Array
 from lpmdp.support.interrupts import interrupts_held
 
+if TYPE_CHECKING:
+    from lpmdp.numerics.elimination import SparseElimination
+
 DENSE_UP_TO = 100
 ALWAYS_FACTORISE_UP_TO = 400
 ROUNDING = 4 * EPSILON
 # Plain iteration goes on while every four steps shrink its error by this factor.
 FAST_MIXING = 0.3
 SWEEP_BUDGET = 4000
+_LARGE_COMPONENT = 2_000
 # Each equation is to hold to this share of its own terms.
 LOCAL = 1e-13
 # Entries within this factor of the largest are accurate when it is.
 EVEN = 1e3
 # A chain that can last this many steps costs as many times the rounding error.
 LONG = 3e4
-# Past this many steps no digit is left, and a chain up to this size is eliminated more slowly.
-ENDLESS, EXACT_UP_TO = 1e12, 3_000
+# Past this many steps LU has no digit left, and the chain is eliminated without subtraction.
+ENDLESS, DENSELY_UP_TO = 1e12, 1_000
 MAX_REFINEMENTS = 12
 # As a hint: the states are in a good order already.
 IN_ORDER = np.zeros(0, np.int32)
@@ -74,6 +79,7 @@ class LinearSystem:
             may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
         )
         self.sweeps = True if worth_compiling(count) else False if count <= DENSE_UP_TO else None
+        self.may_stall = bool(self.sweeps and ending is not None and order is None)
 
     @cached_property
     def chain(self) -> sparse.csr_array:
@@ -168,7 +174,7 @@ class LinearSystem:
         if self.discount < 1:
             return LONG * (1 - self.discount) < 1
         steps = self._values(np.ones(len(self.leak)), slack=0.1)
-        is_exact = isinstance(vars(self).get("_factors"), DenseFactors)
+        is_exact = not isinstance(vars(self).get("_factors"), Factors | None)
         return not (is_exact or np.abs(steps).max() < LONG)
 
     @cached_property
@@ -219,23 +225,31 @@ class LinearSystem:
         return _OrderedChain(self)
 
     @cached_property
-    def _factors(self) -> Factors | DenseFactors:
+    def _factors(self) -> "Factors | DenseFactors | SparseElimination":
         if len(self.leak) <= DENSE_UP_TO:
             return DenseFactors(self.chain, self.discount, self.leak)
         return self._factorised(cheap=False)
 
-    def _factorised(self, *, cheap: bool) -> Factors | DenseFactors:
+    def _factorised(self, *, cheap: bool) -> "Factors | DenseFactors | SparseElimination":
         """Sparse LU subtracts, and so loses an exit that is rarer than rounding error."""
         chain, count = (self.chain, self.discount, self.leak), len(self.leak)
-        if self.discount < 1 or count > EXACT_UP_TO:
+        if self.discount < 1:
             return Factors(*chain, cheap=cheap)
         with suppress(SolverError):
             factors = Factors(*chain, cheap=cheap)
             if np.abs(factors.solve(np.ones(count))).max() < ENDLESS:
                 return factors
-        return DenseFactors(*chain)
+        if count <= DENSELY_UP_TO:
+            return DenseFactors(*chain)
+        from lpmdp.numerics.elimination import SparseElimination
+
+        return SparseElimination(self.chain, self.leak)
 
     def _choose_sweeps(self) -> bool:
+        # Without a discount, sweeps over a large component are slower than sparse factors.
+        if self.may_stall and np.diff(self._ordered.starts).max() > _LARGE_COMPONENT:
+            self.sweeps = None
+        self.may_stall = False
         if self.sweeps is None:
             try:
                 self._factors = self._factorised(cheap=True)

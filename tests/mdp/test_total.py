@@ -104,7 +104,7 @@ def test_a_free_cycle_counts_as_nothing_unless_the_process_must_end(method):
     assert (staying.objective, staying.actions["a"]) == (0, "on")
     assert staying.value_of("m") == staying.occupation.loc["a", "on"] == np.inf
     assert checked(graph(*pairs, must_end=True), method=method).objective == 5
-    with pytest.raises(lpmdp.ModelError, match="'a', action 'on'.*must_end"):
+    with pytest.raises(lpmdp.ModelError, match=r"'a', action 'on'.*must_end"):
         lpmdp.evaluate(graph(*pairs, must_end=True), {"a": "on"})
 
 
@@ -170,7 +170,7 @@ def test_a_cycle_that_meets_a_constraint_is_entered(warm_start):
         return checked(model, constraints=[total("m") >= 5, *further], warm_start=warm_start)
 
     assert solved(1).objective == approx(1) and solved(1).value_of("m") >= 5 - 1e-12
-    with pytest.raises(lpmdp.ModelError, match="come near 1 by entering.*'island'"):
+    with pytest.raises(lpmdp.ModelError, match=r"come near 1 by entering.*'island'"):
         solved(2)
     assert solved(2, total("trips") >= 0.25).objective == approx(1.25)
     with pytest.raises(lpmdp.InfeasibleError):

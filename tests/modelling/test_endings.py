@@ -29,14 +29,14 @@ def test_nothing_is_earned_after_done(tmp_path, no, yes, last):
 
 def test_done_is_a_plain_measure_where_it_is_listed_as_one(tmp_path):
     rows = "start,go,start,1,1,2\n"
-    with pytest.raises(lpmdp.ModelError, match="line 2: done is '2'.*measures="):
+    with pytest.raises(lpmdp.ModelError, match=r"line 2: done is '2'.*measures="):
         table(tmp_path, rows, discount=0.5)
     assert lpmdp.solve(table(tmp_path, rows, discount=0.5, measures="done")).objective == approx(2)
 
 
 def test_a_terminal_state_needs_no_rows(tmp_path):
     rows = "start,go,won,0.25,0,0\nstart,go,lost,0.25,0,1\nstart,go,start,0.5,0,0\n"
-    with pytest.raises(lpmdp.ModelError, match="'won' is never defined.*terminal="):
+    with pytest.raises(lpmdp.ModelError, match=r"'won' is never defined.*terminal="):
         table(tmp_path, rows, criterion="total")
     model = table(tmp_path, rows, criterion="total", terminal="won", terminal_costs={"won": 6})
     assert lpmdp.solve(model).values.to_dict() == {"start": 3, "won": 6, "lost": 0}

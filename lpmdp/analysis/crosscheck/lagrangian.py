@@ -5,7 +5,7 @@ import numpy as np
 from lpmdp.analysis.crosscheck.achieved import Achieved
 from lpmdp.analysis.crosscheck.claims import Claims
 from lpmdp.analysis.crosscheck.findings import Findings
-from lpmdp.dp.iterated.value_iteration import Iterated, gain_change, iterate
+from lpmdp.dp.iterated.value_iteration import Iterated, gain_change, iterate, with_bound
 from lpmdp.support.checks import Array
 
 
@@ -47,7 +47,7 @@ class Lagrangian:
     ) -> None:
         self.claims, self.costs, self.terms = claims, costs, terms
         self.max_iterations, process = max_iterations, claims.process
-        self.optimum = self.minimise(costs)
+        self.optimum = with_bound(claims.mdp, costs, self.minimise(costs))
         self.sizes, self.value_sizes = findings.sizes(self.optimum.chain, self.optimum.worth, terms)
         self.values = claims.rate * claims.parts.lagrangian.worth.values
         if process.is_average:

@@ -48,7 +48,13 @@ def sure_to_end(process: Process, allowed: Array) -> Array:
         allowed = kept
 
 
-def ending_policy(process: Process, allowed: Array) -> Array:
+def ending_policy(process: Process, costs: Array) -> Array:
+    """One that is sure of the best ending wherever that is free: others may take ages to be."""
+    allowed = np.isfinite(costs)
+    ends = allowed & (process.ending > 0)
+    best = np.min(costs[ends] / process.ending[ends])
+    sure = sure_to_end(process, allowed & (costs == best * process.ending))
+    allowed = np.where(process.total(sure)[process.owner] > 0, sure, allowed)
     ends, moves = allowed & (process.ending > 0), process.moves
     steps = distances(process, allowed, process.total(ends) > 0, to=True)
     steps = np.minimum(steps, len(steps))

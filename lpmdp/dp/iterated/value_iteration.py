@@ -65,13 +65,7 @@ def iterate(
     mdp: Arrays, costs: Array, tolerance: float = TOLERANCE, max_iterations: int = MAX_ITERATIONS
 ) -> Iterated:
     """Minimise `costs` to a relative error of `tolerance` in every state, or to rounding error."""
-    return _iterated(Process(mdp), costs, tolerance, max_iterations, prove=True)
-
-
-def _iterated(
-    process: Process, costs: Array, tolerance: float, max_iterations: int, *, prove: bool
-) -> Iterated:
-    failures = 0
+    process, failures = Process(mdp), 0
     for steps, policy in _settled_policies(process, costs, max_iterations):
         try:
             found = _summed(process, costs, policy, tolerance, range(steps, max_iterations + 1))
@@ -83,8 +77,7 @@ def _iterated(
         else:
             if found is None:
                 break
-            is_proved = not (process.is_total and prove)
-            return found if is_proved else _with_bound(found, costs, max_iterations)
+            return found
     raise SolverError(
         f"Value iteration did not converge in {max_iterations:,} steps. It is slow where states "
         "mix slowly; the other methods are not."
@@ -102,15 +95,23 @@ def gain_change(process: Process, gain: Array, doubt: Array) -> Array:
     return np.where(np.abs(change) > moves.expected(doubts * differs), change, 0)
 
 
-def _with_bound(found: Iterated, costs: Array, max_iterations: int) -> Iterated:
-    """A cycle whose losses are all within rounding of zero counts as costing nothing."""
+def with_bound(mdp: Arrays, costs: Array, found: Iterated) -> Iterated:
+    """A total's error bound takes a second solve, and stays infinite if that one does not settle.
+
+    A cycle whose losses are all within rounding of zero counts as costing nothing.
+    """
     process, allowed = found.chain.process, np.isfinite(costs)
+    if not process.is_total:
+        return found
     change, terms = process.moves.change(*found.worth.parts)
     noise = process.moves.rounding * (terms + np.abs(np.where(allowed, costs, 0)))
     losses = costs + change
     is_tied = losses <= 2 * noise + _ties(process, terms, found.worth)
     least = np.where(paths.cycles(process, is_tied), 0, losses - 2 * noise)
-    below = -_iterated(process, least, 1e-3, max_iterations, prove=False).objective
+    try:
+        below = -iterate(mdp, least, max_iterations=found.iterations + 2 * _LONGEST_WAIT).objective
+    except SolverError:
+        return found
     above = found.chain.objective(np.where(allowed, np.abs(losses) + noise, 0))
     rounded = EPSILON * np.abs(found.objective).max()
     return replace(found, error_bound=float(max(below.max(), above.max()) + rounded))
@@ -123,7 +124,7 @@ def _settled_policies(process: Process, costs: Array, limit: int) -> Iterator[tu
         return
     values, policy, look = np.zeros(len(process.first)), process.best(costs), _FIRST_LOOK
     if process.is_total:
-        policy = paths.ending_policy(process, np.isfinite(costs))
+        policy = paths.ending_policy(process, costs)
         values = Chain(process, process.certain(policy)).objective(costs)
     # Each step stands for the same time, however long its pair lasts (Schweitzer, 1971).
     pace = _MOVE * process.times.min() / process.times
@@ -154,7 +155,7 @@ def _settled_policies(process: Process, costs: Array, limit: int) -> Iterator[tu
 def _that_ends(process: Process, policy: Array, costs: Array) -> Array:
     if not process.is_total:
         return policy
-    return paths.still_ending(process, policy, paths.ending_policy(process, np.isfinite(costs)))
+    return paths.still_ending(process, policy, paths.ending_policy(process, costs))
 
 
 def _backwards(process: Process, costs: Array, horizon: int) -> Array:
@@ -220,7 +221,15 @@ def _summed(
             # Another recurrent class has another bias, which may break the tie.
             policy, ties_are_broken = earliest, True
             continue
-        return Iterated(float(bound), losses, policy, step, chain, worth, is_unbounded)
+        return Iterated(
+            np.inf if process.is_total else float(bound),
+            losses,
+            policy,
+            step,
+            chain,
+            worth,
+            is_unbounded,
+        )
     return None
 
 

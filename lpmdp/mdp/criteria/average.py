@@ -191,9 +191,9 @@ class _Chain(Chain):
         moved = abs(self.mdp.flow) @ np.abs(found.values)
         return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state] * self.mdp.times
 
-    def best_among(self, tied: Array, found: Values) -> Array:
+    def best_among(self, tied: Array, optimum: Optimum) -> Array:
         """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
-        mdp = self.mdp
+        mdp, found = self.mdp, optimum.found
         term = self.values(-found.values[mdp.pair_state] * mdp.times)
         ahead = mdp.transitions @ term.values
         size = mdp.transitions @ (np.abs(term.values) + _gain_size(term) + _gain_size(found))
@@ -226,7 +226,7 @@ def _improved(current: Optimum, *, break_ties: bool) -> Array:
         return np.where(switch, best, pairs)
     if not break_ties or (tied := current.tied_pairs()).sum() == mdp.n_states:
         return pairs
-    tied = chain.best_among(tied, current.found)
+    tied = chain.best_among(tied, current)
     return np.where(tied[pairs], pairs, mdp.first(tied))
 
 

@@ -123,10 +123,16 @@ class _Chain(Chain):
     def terms(self, costs: Array, found: Values) -> Array:
         return np.abs(costs) + abs(self.mdp.flow) @ np.abs(found.values)
 
-    def best_among(self, tied: Array, found: Values) -> Array:
-        """Where tied pairs could circle for ever, the policy keeps its own."""
-        in_cycle = end_components(self.mdp, tied)[0] >= 0
-        return np.where(in_cycle[self.mdp.pair_state], self.policy.chances > 0, tied)
+    def best_among(self, tied: Array, optimum: Optimum) -> Array:
+        """The policy keeps its own pairs where tied ones could circle for ever; or everywhere, if
+        the earliest of them lose too much over a long run."""
+        mdp, own = self.mdp, self.policy.chances > 0
+        tied = np.where(end_components(mdp, tied)[0][mdp.pair_state] >= 0, own, tied)
+        if np.array_equal(earliest := mdp.first(tied), self.policy.pairs):
+            return tied
+        values = optimum.found.values
+        losses = self.following(earliest).values(optimum.costs).values - values
+        return tied if (losses <= tie_tolerance(mdp) * optimum.terms[earliest]).all() else own
 
     def _limits(self, costs: Array) -> Array:
         """By state: what the classes that are never left add. NaN where it has no sum."""
