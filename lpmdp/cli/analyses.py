@@ -84,7 +84,9 @@ def check(
     model = options.read(file, settings)
     chain = model.model
     if not isinstance(chain, lpmdp.SupplyChain):
-        raise lpmdp.ModelError(f"The theorems are about the supply chain, and {file} is a table.")
+        raise lpmdp.ModelError(
+            f"The theorems are about the supply chain, and {file} is a table or a model for Storm."
+        )
     unused = settings_of(model).options.keys() - {"method", "warm_start", "time_limit", "gap"}
     if model.constraints or unused:
         warn("check is about the unconstrained infinite model: it uses only [supply_chain].")

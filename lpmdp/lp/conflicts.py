@@ -1,7 +1,8 @@
 """The error for constraints that no policy meets: a minimal set, and how far each can go."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lpmdp.lp.highs import NotOptimal, Units
 from lpmdp.lp.matrix import Problem, SideRows
 from lpmdp.lp.vertices import solve_program
 from lpmdp.numerics.program import Basis, Program
+from lpmdp.results.certificate import ALLOWED
 from lpmdp.support.checks import Array
 
 
@@ -17,6 +19,7 @@ def conflict(
     rows: SideRows,
     is_feasible: Callable[[Array, Array], bool],
     extreme: Callable[[int, int, Array, Array], float],
+    suspects: Iterable[int] | None = None,
 ) -> InfeasibleError:
     """Drop constraints while the rest stay infeasible, then see how far each one can go.
 
@@ -35,11 +38,14 @@ def conflict(
                 value = min(value, rows.upper[row])
         return float(value + rows.constants[row]) + 0.0
 
-    clashing = set(range(len(rows)))
-    for row in range(len(rows)):
-        rest = clashing - {row}
-        if rest and not is_feasible(*bounds(rest)):
-            clashing = rest
+    clashing = set(suspects or range(len(rows)))
+    # Among many rows, such as one for each period, most can be dropped in runs.
+    for run in [len(rows) // 2**k for k in range(1, (len(rows) // 4).bit_length())] + [1]:
+        listed = sorted(clashing)
+        for first in range(0, len(listed), run):
+            rest = clashing - set(listed[first : first + run])
+            if rest and not is_feasible(*bounds(rest)):
+                clashing = rest
     best = {row: nearest(row, clashing - {row}) for row in sorted(clashing)}
     lines = []
     for row, value in best.items():
@@ -72,7 +78,21 @@ def conflict_by_lp(problem: Problem, units: Units) -> InfeasibleError:
         limits = replace(rows, lower=lower, upper=upper)
         return row_extreme(program, units, start, limits, row, direction)
 
-    return conflict(rows, is_feasible, extreme)
+    hopeless = () if problem.may_circle else islice(_hopeless_rows(problem), 1)
+    return conflict(rows, is_feasible, extreme, list(hopeless))
+
+
+def _hopeless_rows(problem: Problem) -> Iterator[int]:
+    """The rows that no policy meets even alone, which dynamic programming finds quickly."""
+    mdp, rows, allowed = problem.mdp, problem.rows, np.isfinite(problem.pair_costs())
+    for row in range(len(rows)):
+        amounts = rows.matrix[[row], : mdp.n_pairs].toarray().ravel()
+        for way, bound in ((1, rows.upper[row]), (-1, -rows.lower[row])):
+            if np.isfinite(bound):
+                best = problem.optimize(np.where(allowed, way * amounts, np.inf))
+                least = mdp.initial @ best.found.objective
+                if least - bound > ALLOWED * (abs(least) + abs(bound)):
+                    yield row
 
 
 def row_extreme(

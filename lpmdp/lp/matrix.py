@@ -19,6 +19,8 @@ from lpmdp.results.parts import Edits
 from lpmdp.support.checks import Array
 
 MAX_SEARCHED_ROWS = 30
+# The bases of a finite horizon are triangular but for the side rows, so HiGHS pivots quickly.
+_SEARCHED_OVER_HORIZON, _PIVOTED_UP_TO = 4, 100_000
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,10 @@ class Problem:
 
     @property
     def is_searchable(self) -> bool:
-        """Whether column generation can find its multipliers."""
-        return self.is_on_pairs and 0 < len(self.rows) <= MAX_SEARCHED_ROWS and not self.may_circle
+        """Whether column generation is the way to its multipliers."""
+        is_staged = self.mdp.criterion.horizon and self.mdp.n_states <= _PIVOTED_UP_TO
+        most = _SEARCHED_OVER_HORIZON if is_staged else MAX_SEARCHED_ROWS
+        return self.is_on_pairs and 0 < len(self.rows) <= most and not self.may_circle
 
     @property
     def is_proposable(self) -> bool:

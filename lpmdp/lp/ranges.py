@@ -23,8 +23,8 @@ from lpmdp.results.certificate import certify, reduced_costs
 from lpmdp.support.checks import Array
 
 MAX_ROWS = 50
-# More rows get ranges in a program so small that rows times entries stay under this.
-_WORK = 2e6
+# More rows get ranges while their number, times the entries of a policy's columns, is under this.
+_WORK = 2e7
 # Reduced costs this many times the tolerance of a tie still leave the price as it is.
 _SAME_PRICE = 100
 # A row this close to the end of its range, as a share of its terms, stands at a kink.
@@ -50,7 +50,8 @@ def with_ranges(
 ) -> tuple[Solved, Ranges | None]:
     """At a kink any price between two slopes is optimal. An inequality gets that of relaxing it."""
     rows, values, program = problem.rows, solved.vertex.values, problem.program
-    if not rows or (len(rows) > MAX_ROWS and len(rows) * program.matrix.nnz > _WORK):
+    work = len(rows) * program.matrix.nnz * problem.mdp.n_states / problem.mdp.n_pairs
+    if not rows or (len(rows) > MAX_ROWS and work > _WORK):
         return solved, None
     start = None if proposal is None else proposal.pairs
     ends = _ranges(problem, units, solved, start)
@@ -115,12 +116,18 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
             ]
         return ranges
     pinned = np.abs(reduced) > same_price * terms
+    # Most columns are held at zero, and each end is found sooner without them.
+    basis = solved.basis()
+    kept = np.flatnonzero(~pinned | (vertex.values != 0) | (basis is None or basis.columns))
+    basis = basis and basis._replace(columns=basis.columns[kept])
     program = replace(
         program,
-        column_lower=np.where(pinned, vertex.values, program.column_lower),
-        column_upper=np.where(pinned, vertex.values, program.column_upper),
+        cost=program.cost[kept],
+        matrix=program.matrix[:, kept],
+        column_lower=np.where(pinned, vertex.values, program.column_lower)[kept],
+        column_upper=np.where(pinned, vertex.values, program.column_upper)[kept],
     )
-    ranges[~endless] = [
-        row_extreme(program, units, solved.basis(), face.rows, *end) for end in ends
-    ]
+    units = replace(units, stretch=np.broadcast_to(units.stretch, len(pinned))[kept])
+    limits = replace(face.rows, matrix=face.rows.matrix[:, kept])
+    ranges[~endless] = [row_extreme(program, units, basis, limits, *end) for end in ends]
     return ranges

@@ -49,6 +49,16 @@ def test_a_chance_constraint_in_each_period_has_a_price_in_each(periods):
         assert slope == approx(table["shadow_price"].iloc[period], rel=1e-6) and slope > 0
 
 
+def test_the_periods_in_conflict_are_named():
+    model, each = seasonal_stock(40), average("short", period="each") <= 0.05
+    with pytest.raises(lpmdp.InfeasibleError) as error:
+        lpmdp.solve(model, constraints={"each": each, "late": total("short", period=30) >= 0.2})
+    assert error.value.conflict == approx({"each[30]": 0.2, "late": 0.05})
+    with pytest.raises(lpmdp.InfeasibleError) as error:
+        lpmdp.solve(model, constraints={"each": average("short", period="each") >= 0.8})
+    assert error.value.conflict == {"each[0]": 0.75}
+
+
 def test_periods_in_formulas():
     assert (
         str(parse_constraint("average(short, period=each) <= 1"))

@@ -34,6 +34,7 @@ _FIRST_LOOK, _LONGEST_WAIT = 16, 1024
 # What a further sum counts as, so that `max_iterations` limits the work.
 _STEPS_PER_SUM = 64
 _SUMS_THAT_MAY_FAIL = 4
+_PLATEAU = 1e-24
 
 
 @dataclass(frozen=True)
@@ -198,6 +199,9 @@ def _summed(
         bound += 2 * EPSILON * process.steps * np.abs(worth.objective).max()
         # A huge cost that the policy pays once must not hide a cheap cycle that saves a little.
         at_most = losses + caution * noise
+        if process.is_total:
+            # Where all values are equal, a long run leaves only the noise of their last parts.
+            at_most += _PLATEAU * process.moves.around(np.abs(worth.objective))
         best = process.best(at_most)
         better = at_most[best] < np.minimum(at_most[policy], 0)
         # The gain can be within the tolerance while the bias is far off.
