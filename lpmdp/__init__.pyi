@@ -3,6 +3,7 @@ from . import plot as plot
 from .analysis.crosscheck.agreement import CrossCheck as CrossCheck
 from .analysis.crosscheck.agreement import cross_check as cross_check
 from .analysis.policies import evaluate as evaluate
+from .analysis.sensitivity import derivatives as derivatives
 from .analysis.simulation import Simulation as Simulation
 from .analysis.simulation import simulate as simulate
 from .analysis.sweeps.scenarios import sweep as sweep
@@ -26,8 +27,10 @@ from .mdp.constraints import average as average
 from .mdp.constraints import total as total
 from .mdp.model import MDP as MDP
 from .modelling.arrays import from_arrays as from_arrays
-from .modelling.events import from_events as from_events
+from .modelling.distributions import outcomes as outcomes
 from .modelling.gymnasium import from_gymnasium as from_gymnasium
+from .modelling.model import Model as Model
+from .modelling.model import from_events as from_events
 from .modelling.storm.reading import from_storm as from_storm
 from .modelling.table import from_table as from_table
 from .results.evaluation import Evaluation as Evaluation

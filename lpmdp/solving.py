@@ -18,9 +18,9 @@ from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
 Method = Literal["auto", "pyomo", "highs", "policy-iteration", "value-iteration"]
-PYOMO_UP_TO = 50_000
-# Over all the periods of a finite horizon, whose LP repeats the transitions in each.
-PYOMO_ENTRIES = 500_000
+# States and transitions, over all the periods of a horizon.
+PYOMO_UP_TO, PYOMO_ENTRIES = 50_000, 300_000
+_LONG_ROWS = 10
 
 
 def solve(
@@ -40,8 +40,8 @@ def solve(
         initial: a state, or a distribution over states. Default: the model's own.
         method: "pyomo" builds the LP in Pyomo and solves it with HiGHS. "highs" hands HiGHS the
             same LP as a matrix. "policy-iteration" and "value-iteration" are dynamic programming.
-            "auto" is "pyomo" up to 50,000 states and "highs" above. A finite horizon counts each
-            period's states, and without constraints turns to backward induction above that size.
+            "auto" is "pyomo" up to 50,000 states and 300,000 transitions, and "highs" above. There
+            a horizon, or over ten transitions a state, takes "policy-iteration" if it can.
         warm_start: start HiGHS from the basis that dynamic programming proposes.
         time_limit: the seconds after which to give up.
         gap: the relative gap at which an integer model may stop. An LP is always solved in full.
@@ -52,7 +52,7 @@ def solve(
         SolverError: the method did not reach an answer that passes the checks, or not in time.
     """
     arrays, hints = opened(mdp, initial)
-    sides = by_period(listed(constraints), arrays.criterion.horizon)
+    sides = by_period(listed(constraints), arrays.criterion.periods)
     check_options(method, sides, gap)
     with progress.limited(time_limit):
         solution, chain = run_method(arrays, hints, sides, method, warm_start)
@@ -78,7 +78,7 @@ def run_method(
 ) -> tuple[Solution, Chain | None]:
     """The solution, and its policy's chain where the method leaves the occupation for later."""
     if method == "auto":
-        method = _automatic(mdp, constraints)
+        method = automatic(mdp, constraints)
     if method in ("pyomo", "highs"):
         return _by_lp(mdp, hints, constraints, method, warm_start), None
     if mdp.criterion.horizon:
@@ -96,13 +96,13 @@ def run_method(
     return with_cycles_restored(unconstrained_solution(optimum, method), outlook), optimum.chain
 
 
-def _automatic(mdp: Arrays, constraints: tuple[Constraint, ...]) -> Method:
-    periods = mdp.criterion.horizon
-    if mdp.n_states > PYOMO_UP_TO or (
-        periods and periods * mdp.stated.transitions.nnz > PYOMO_ENTRIES
-    ):
-        return quickest(constraints) if periods else "highs"
-    return "pyomo"
+def automatic(mdp: Arrays, constraints: tuple[Constraint, ...]) -> Method:
+    """The LP, unless dynamic programming will do and the LP would take many times as long."""
+    entries = mdp.stated.transitions.nnz * (mdp.criterion.horizon or 1)
+    if mdp.n_states <= PYOMO_UP_TO and entries <= PYOMO_ENTRIES:
+        return "pyomo"
+    is_heavy = mdp.criterion.periods or entries > _LONG_ROWS * mdp.n_states
+    return quickest(constraints) if is_heavy else "highs"
 
 
 def _by_lp(

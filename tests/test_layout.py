@@ -41,9 +41,10 @@ def test_the_cross_check_shares_no_solver_code():
 
 
 def test_public_names():
-    kept = """MDP Constraint CrossCheck Error Evaluation Formulation InfeasibleError ModelError
-        ModelFile ModelWarning Simulation Solution SolverError SupplyChain SupplyChainSolution
-        average cross_check evaluate formulate from_arrays from_events from_gymnasium from_storm
-        from_table frontier load plot read_model save simulate solve sweep total write_drn"""
+    kept = """MDP Constraint CrossCheck Error Evaluation Formulation InfeasibleError Model
+        ModelError ModelFile ModelWarning Simulation Solution SolverError SupplyChain
+        SupplyChainSolution average cross_check derivatives evaluate formulate from_arrays
+        from_events from_gymnasium from_storm from_table frontier load outcomes plot read_model save
+        simulate solve sweep total write_drn"""
     assert lpmdp.__all__ == kept.split()
     assert all(getattr(lpmdp, name).__doc__ for name in lpmdp.__all__)

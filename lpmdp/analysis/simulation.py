@@ -22,6 +22,7 @@ from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import chain_of
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.model import opened
+from lpmdp.modelling.model import Model
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.precision import summed
 from lpmdp.results.evaluation import Evaluation
@@ -125,7 +126,7 @@ def simulate(
     runs from its transition matrix. A run that is too short for its model gets a ModelWarning.
 
     Args:
-        model: a Solution; or an MDP or SupplyChain, with `policy`.
+        model: a Solution; or an MDP, Model or SupplyChain, with `policy`.
         policy: any form that `evaluate` takes.
         replications: by default 4,000, or 200 under the average criterion.
         horizon: under the average criterion, the time that each replication averages over, after
@@ -175,6 +176,12 @@ def simulate(
 def system_of(model: object, policy: object, initial: object) -> System:
     """A model that can be simulated without its matrix registers a System of its own."""
     return _MatrixSystem(*opened(model, initial), policy)
+
+
+@system_of.register
+def _(model: Model, policy: object, initial: object) -> System:
+    started = model if initial is None else model.replace(initial=initial)
+    return system_of(started.to_mdp(), policy, None)
 
 
 @singledispatch

@@ -11,6 +11,7 @@ from scipy import sparse
 from lpmdp.errors import ModelError, warn
 from lpmdp.mdp import graph
 from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.criteria.total import Total
 from lpmdp.mdp.model import MDP, opened, stated
 from lpmdp.mdp.pairs import compact
@@ -58,7 +59,9 @@ def _form(model: MDP) -> _Form:
         return _over_horizon(model, mdp.criterion.horizon)
     if isinstance(mdp.criterion, Total):
         return _total(mdp, mdp.criterion.must_end)
-    if mdp.criterion.name == "discounted":
+    if mdp.criterion.periods and mdp.criterion.factor == 1:
+        return _cumulative(mdp, mdp.criterion.periods)
+    if isinstance(mdp.criterion, Discounted):
         return _discounted(mdp)
     if mdp.criterion.name != "average":
         raise ModelError(f"Storm has no query for the {mdp.criterion.name} criterion.")

@@ -33,7 +33,7 @@ def flattened(parts: Parts) -> tuple[dict[str, Any], dict[str, Array]]:
         named |= {} if edits.rows is None else matrix_arrays("row_", edits.rows)
     if trust:
         named |= {"trusted": trust.trusted, "reported": trust.reported}
-        named["lower_values"] = trust.lower_values
+        named |= {"lower_values": trust.lower_values, "trusted_actions": trust.actions}
     notes = {
         "sign": parts.sign,
         "no_policy": None if isinstance(behaviour, Stationary) else behaviour.reason,

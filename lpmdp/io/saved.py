@@ -23,8 +23,10 @@ from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.constraints import Constraint, Expression, PeriodTerm, Term
 from lpmdp.mdp.criteria.average import Average
 from lpmdp.mdp.criteria.discounted import Discounted, DiscountedByPair
+from lpmdp.mdp.criteria.horizon import TimeVarying
 from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.model import handle, opened, stated
+from lpmdp.modelling.boxes.solution import ModelSolution
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.parts import Row, Trust
 from lpmdp.results.solution import Solution
@@ -139,6 +141,12 @@ def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) 
     if not (mdp.is_even and type(mdp.criterion) in (Discounted, Average)):
         manifest["format_version"] = 2
         manifest["model"] |= _criterion_entries(mdp.criterion)
+    if isinstance(solution, ModelSolution):
+        given = parts.trust and parts.trust.box_was_given
+        manifest["boxed"] = {"box": solution.box, "box_was_given": given}
+        # An earlier release would show the states that are not trusted.
+        if parts.trust and not given:
+            manifest["format_version"] = 2
     if isinstance(solution, SupplyChainSolution):
         manifest["supply_chain"] = {
             "parameters": asdict(solution.chain),
@@ -152,7 +160,8 @@ def _manifest(solution: Solution, notes: dict[str, Any], states: pd.MultiIndex) 
 def _criterion_entries(criterion: Criterion) -> dict[str, Any]:
     entries = {
         "criterion": criterion.name,
-        "horizon": criterion.horizon,
+        "horizon": criterion.periods,
+        "varies": isinstance(criterion, TimeVarying),
         "must_end": criterion.must_end,
     }
     return entries | {"discount_rate": getattr(criterion, "rate", None)}
@@ -164,6 +173,8 @@ def _criterion(model: dict[str, Any], is_by_pair: bool) -> Criterion:
     found = criteria.chosen(
         *(model[key] for key in ("criterion", "discount", "horizon", "must_end"))
     )
+    if model.get("varies"):
+        return TimeVarying(found.factor, model["horizon"])
     return DiscountedByPair(found.factor, model["discount_rate"]) if is_by_pair else found
 
 
@@ -188,12 +199,18 @@ def _solution(manifest: dict[str, Any], arrays: dict[str, Array]) -> Solution:
     )
     shared = {name: numbers[name] for name in _NUMBERS}
     shared |= {"mdp": handle(mdp, hints), "versions": manifest["versions"]}
-    if chain is None:
+    boxed = chain or manifest.get("boxed")
+    if boxed is None:
         return Solution(**shared, _parts=parts)
-    marks = results["trusted"], results["reported"], results.get("lower_values")
+    if chain or "trusted" in results:
+        marks = results["trusted"], results["reported"], results.get("lower_values")
+        trust = Trust(*marks, boxed["box_was_given"], results.get("trusted_actions"))
+        parts = replace(parts, trust=trust)
+    if chain is None:
+        return ModelSolution(**shared, _parts=parts, box=boxed["box"])
     return SupplyChainSolution(
         **shared,
-        _parts=replace(parts, trust=Trust(*marks, chain["box_was_given"])),
+        _parts=parts,
         chain=SupplyChain(**chain["parameters"]),
         box=Box(**chain["box"]),
         bounds=chain["bounds"],

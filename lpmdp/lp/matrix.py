@@ -124,7 +124,7 @@ class Problem:
     @property
     def is_searchable(self) -> bool:
         """Whether column generation is the way to its multipliers."""
-        is_staged = self.mdp.criterion.horizon and self.mdp.n_states <= _PIVOTED_UP_TO
+        is_staged = self.mdp.criterion.periods and self.mdp.n_states <= _PIVOTED_UP_TO
         most = _SEARCHED_OVER_HORIZON if is_staged else MAX_SEARCHED_ROWS
         return self.is_on_pairs and 0 < len(self.rows) <= most and not self.may_circle
 

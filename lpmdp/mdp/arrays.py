@@ -197,9 +197,23 @@ class Arrays:
 
     def span(self, term: Term | PeriodTerm) -> tuple[slice, float]:
         """The pairs that a term counts, and its factor on their sum."""
-        if isinstance(term, PeriodTerm):
+        if not isinstance(term, PeriodTerm):
+            return slice(None), self.weight(term.kind)
+        if (periods := self.criterion.periods) is None:
             raise ModelError(f"A period of {term.measure} needs a model with horizon=.")
-        return slice(None), self.weight(term.kind)
+        if term.period == "each":
+            raise ModelError('period="each" makes a constraint for each period. Here, name one.')
+        if term.period >= periods:
+            raise ModelError(f"{term.text()} is past the last period, {periods - 1}.")
+        if (weight := self.criterion.factor**term.period) < 1e-100:
+            raise ModelError(f"In {term.text()}, nothing is left of the period after discounting.")
+        return self.pairs_in(term.period), 1.0 if term.kind == "total" else 1 / weight
+
+    def pairs_in(self, period: int) -> slice:
+        """Where the first state variable is the period."""
+        return slice(
+            *self.offsets[np.searchsorted(self.states.get_level_values(0), [period, period + 1])]
+        )
 
     def time_shares(self, occupation: Array) -> Array:
         """By pair. Where a policy may stay for ever, the time until it does is shared out."""

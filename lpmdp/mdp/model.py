@@ -125,7 +125,7 @@ class MDP:
 
     @property
     def horizon(self) -> int | None:
-        return self._arrays.criterion.horizon
+        return self._arrays.criterion.periods
 
     @property
     def initial(self) -> pd.Series:
@@ -214,6 +214,11 @@ def with_measure(mdp: Arrays, name: str, definition: MeasureDefinition) -> tuple
 
 def _with_final_measure(mdp: Arrays, name: str, definition: MeasureDefinition) -> Arrays:
     _require_new(mdp, name)
+    if mdp.criterion.periods != mdp.criterion.horizon:
+        raise ModelError(
+            "A model whose functions read the period keeps no states at the horizon. Write the "
+            "measure as one of its last period."
+        )
     if mdp.is_decision.all() and not mdp.criterion.horizon:
         raise ModelError("A measure at the end needs a model with terminal= or horizon=.")
     by_state = terminals.by_state(mdp.states, definition, f"The measure {name!r}")
@@ -241,6 +246,7 @@ def _discount(mdp: Arrays) -> Any:
 def _at_discount(mdp: Arrays, discount: float | None) -> Criterion:
     if horizon := mdp.criterion.horizon:
         return criteria.chosen("discounted", discount, horizon)
-    if mdp.discounts is not None or mdp.durations is not None or not (mdp.is_even or discount):
+    is_timed = mdp.discounts is not None or mdp.durations is not None or mdp.criterion.periods
+    if is_timed or not (mdp.is_even or discount):
         raise ModelError("To change this model's discount, build it again.")
     return criteria.with_discount(discount)

@@ -11,12 +11,14 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels, terminals
+from lpmdp.numerics.precision import EPSILON
 from lpmdp.support import checks
 from lpmdp.support.checks import Array, plain
 
 # The `pair_action` of a pair that is no decision: that of a terminal state, and the one that
 # stands for staying in a cycle for ever. Both end the process.
 END, STAY = -1, -2
+_ROWS_AT_ONCE = 2**16
 TO_END = 'name it in terminal=, with criterion="total", a horizon or a discount'
 
 
@@ -48,6 +50,21 @@ def pair_column(
 
 
 @dataclass(frozen=True)
+class CodedActions:
+    """Each pair's action, as its place in a list."""
+
+    codes: Array
+    listed: list[Hashable]
+
+
+@dataclass(frozen=True)
+class Owned:
+    """Transitions that nothing else holds, and that have no negative entry: they need no copy."""
+
+    matrix: sparse.csr_array
+
+
+@dataclass(frozen=True)
 class SortedPairs:
     states: pd.Index
     actions: pd.Index
@@ -71,14 +88,14 @@ class SortedPairs:
 
 def sorted_pairs(
     states: ArrayLike,
-    actions: Iterable[Hashable],
+    actions: Iterable[Hashable] | CodedActions,
     transitions: Any,
     state_labels: Iterable[Hashable] | None,
     terminal: object = None,
     ending: Array | None = None,
 ) -> SortedPairs:
     """A terminal state gets one pair in place of its own. `ending` completes each row to 1."""
-    entries = _entries(transitions)
+    entries: Any = transitions.matrix if isinstance(transitions, Owned) else _entries(transitions)
     n_pairs, n_states = entries.shape
     index = _state_index(state_labels, n_states)
     pair_state = _state_numbers(states, n_pairs, n_states)
@@ -90,6 +107,7 @@ def sorted_pairs(
         return describe_pair(index, action_index, pair_state[pair], pair_action[pair])
 
     if ends.size:
+        entries = entries.tocoo()
         pair_state = np.append(pair_state, ends)
         pair_action = np.append(pair_action, np.full(len(ends), END))
         ending = np.append(np.where(used, 0.0 if ending is None else ending, 1), np.ones(len(ends)))
@@ -109,13 +127,16 @@ def sorted_pairs(
     counts = np.bincount(pair_state[order], minlength=n_states)
     if not counts.all():
         idle = int(np.argmin(counts))
-        sources = entries.row[entries.col == idle]
+        sources = entries.tocoo().row[entries.tocoo().col == idle]
         reached = f" It is a next state of {describe(sources[0])}." if sources.size else ""
         raise ModelError(
             f"No action is defined in {labels.describe_state(index.names, index[idle])}.{reached} "
             f"Give it one. If the process ends there, {TO_END}."
         )
-    matrix, ending = _stochastic(entries, ending, describe)
+    if entries.format == "csr":
+        matrix = _stochastic_in_place(entries, describe)
+    else:
+        matrix, ending = _stochastic(entries, ending, describe)
     is_sorted = np.array_equal(order, np.arange(len(keys)))
     return SortedPairs(
         states=index,
@@ -131,10 +152,14 @@ def sorted_pairs(
     )
 
 
+def require_few_entries(count: int) -> None:
+    if count >= 2**31:
+        raise ModelError(f"The model has {count:,} transitions; the limit is 2**31 - 1.")
+
+
 def compact(matrix: sparse.csr_array) -> sparse.csr_array:
     """Canonical form with 32-bit indices, which halves their share of memory traffic."""
-    if matrix.nnz >= 2**31:
-        raise ModelError(f"The model has {matrix.nnz:,} transitions; the limit is 2**31 - 1.")
+    require_few_entries(matrix.nnz)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
@@ -166,18 +191,35 @@ def _stochastic(
         )
     count = entries.shape[0]
     sums = np.bincount(entries.row, data, count) + (0.0 if ending is None else ending)
-    # Each entry printed to six decimals may be off by 5e-7.
-    allowed = np.clip(5e-7 * np.bincount(entries.row, minlength=count), labels.SUM_TOLERANCE, 1e-4)
-    off = np.flatnonzero(np.abs(sums - 1) > allowed)
-    if off.size:
-        hint = "" if sums[off[0]] else f" If the process ends in that state, {TO_END}."
-        raise ModelError(
-            f"The transition probabilities of {describe(off[0])} sum to {sums[off[0]]:.9g}, "
-            f"not 1 (tolerance {allowed[off[0]]:g}).{hint}"
-        )
+    _require_whole(sums, np.bincount(entries.row, minlength=count), describe)
     data /= sums[entries.row]
     matrix = sparse.csr_array((data, (entries.row, entries.col)), shape=entries.shape)
     return matrix, None if ending is None else ending / sums
+
+
+def _stochastic_in_place(
+    matrix: sparse.csr_array, describe: Callable[[int], str]
+) -> sparse.csr_array:
+    sums, lengths = matrix @ np.ones(matrix.shape[1]), np.diff(matrix.indptr)
+    _require_whole(sums, lengths, describe)
+    # Dividing by a sum that is 1 but for rounding would only add more.
+    sums[np.abs(sums - 1) <= 4 * EPSILON] = 1
+    for first in range(0, len(sums) if (sums != 1).any() else 0, _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        divisors = np.repeat(sums[rows], lengths[rows])
+        matrix.data[matrix.indptr[first] :][: len(divisors)] /= divisors
+    return matrix
+
+
+def _require_whole(sums: Array, lengths: Array, describe: Callable[[int], str]) -> None:
+    # Each entry printed to six decimals may be off by 5e-7.
+    allowed = np.clip(5e-7 * lengths, labels.SUM_TOLERANCE, 1e-4)
+    for pair in np.flatnonzero(np.abs(sums - 1) > allowed).tolist():
+        hint = "" if sums[pair] else f" If the process ends in that state, {TO_END}."
+        raise ModelError(
+            f"The transition probabilities of {describe(pair)} sum to {sums[pair]:.9g}, "
+            f"not 1 (tolerance {allowed[pair]:g}).{hint}"
+        )
 
 
 def _state_index(state_labels: Iterable[Hashable] | None, count: int) -> pd.Index:
@@ -215,8 +257,15 @@ def _state_numbers(states: ArrayLike, n_pairs: int, n_states: int) -> Array:
     return numbers.astype(np.int64)
 
 
-def _action_codes(actions: Iterable[Hashable], n_pairs: int) -> tuple[Array, pd.Index]:
+def _action_codes(
+    actions: Iterable[Hashable] | CodedActions, n_pairs: int
+) -> tuple[Array, pd.Index]:
     """Numbers are sorted. Other labels keep the order in which they first appear."""
+    if isinstance(actions, CodedActions):
+        used = np.flatnonzero(np.bincount(actions.codes, minlength=1))
+        recoded = np.zeros(len(actions.listed), dtype=np.int64)
+        recoded[used], index = _action_codes([actions.listed[code] for code in used], len(used))
+        return recoded[actions.codes], index
     try:
         if not isinstance(actions, pd.Index):
             vector = isinstance(actions, np.ndarray) and actions.ndim == 1

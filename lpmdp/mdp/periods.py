@@ -11,7 +11,6 @@ from scipy import sparse
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels
 from lpmdp.mdp.arrays import Arrays
-from lpmdp.mdp.constraints import PeriodTerm, Term
 from lpmdp.support.checks import Array
 
 PERIOD = "period"
@@ -100,18 +99,8 @@ class Periods(Arrays):
         shape = self.n_pairs, self.n_states
         return sparse.csr_array((np.tile(matrix.data, moving), *places), shape=shape)
 
-    def span(self, term: Term | PeriodTerm) -> tuple[slice, float]:
-        if not isinstance(term, PeriodTerm):
-            return super().span(term)
-        if term.period == "each":
-            raise ModelError('period="each" makes a constraint for each period. Here, name one.')
-        if term.period >= self.horizon:
-            raise ModelError(f"{term.text()} is past the last period, {self.horizon - 1}.")
-        width, weight = self.stated.n_pairs, self.criterion.factor**term.period
-        if weight < 1e-100:
-            raise ModelError(f"In {term.text()}, nothing is left of the period after discounting.")
-        pairs = slice(term.period * width, (term.period + 1) * width)
-        return pairs, 1.0 if term.kind == "total" else 1 / weight
+    def pairs_in(self, period: int) -> slice:
+        return slice(period * self.stated.n_pairs, (period + 1) * self.stated.n_pairs)
 
     def weighted(self, weights: Array) -> Arrays | None:
         first, later = np.split(weights, [self.stated.n_states])

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels, terminals
-from lpmdp.mdp.model import MDP
+from lpmdp.mdp.arrays import Hints
+from lpmdp.mdp.model import MDP, handle
 from lpmdp.mdp.pairs import TO_END
 from lpmdp.modelling.columns import Columns, Layout, is_header
 from lpmdp.modelling.timing import Timing, assemble
@@ -129,7 +130,7 @@ def from_table(
         durations = by_pair(layout.duration)
         if 0 < timing.continuous_rate < np.inf:
             durations, weights = _as_one_duration(timing.continuous_rate, pair, weights, times)
-    return assemble(
+    arrays, _ = assemble(
         timing,
         states,
         origin[first],
@@ -144,6 +145,7 @@ def from_table(
         ending=np.bincount(pair, weights * ends) if ends.any() else None,
         durations=durations,
     )
+    return handle(arrays, Hints())
 
 
 def _flags(sheet: Sheet, name: str, mark: str) -> Array:

@@ -11,12 +11,11 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import criteria, pairs
-from lpmdp.mdp.arrays import Hints, Sense
+from lpmdp.mdp.arrays import Arrays, Sense
 from lpmdp.mdp.building import checked_arrays, with_durations
 from lpmdp.mdp.criteria.average import Average
 from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.criteria.interface import Criterion
-from lpmdp.mdp.model import MDP, handle
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
@@ -87,8 +86,8 @@ def assemble(
     timing: Timing,
     states: pd.Index,
     pair_state: Array,
-    actions: Iterable[Hashable],
-    moves: sparse.coo_array,
+    actions: Iterable[Hashable] | pairs.CodedActions,
+    moves: Any,
     costs: Array,
     measures: Mapping[str, Array],
     *,
@@ -100,12 +99,16 @@ def assemble(
     durations: Array | None = None,
     edge: Array | None = None,
     parameters: Mapping[str, Any] | None = None,
-) -> MDP:
-    """In continuous time `moves` and `ending` are rates, and amounts are per unit time."""
+) -> tuple[Arrays, Array]:
+    """The model, and the caller's number of each of its pairs.
+
+    In continuous time `moves` and `ending` are rates, and amounts are per unit time.
+
+    `moves` is a COO array; or a CSR array with no negative entry, which the model takes over.
+    """
     criterion, step_rate = timing.criterion, 1.0
     if timing.continuous:
-        count = len(pair_state)
-        leaving = np.bincount(moves.row, moves.data, count) + (0 if ending is None else ending)
+        leaving = row_totals(moves) + (0 if ending is None else ending)
         clock = float(leaving.max(initial=0)) or 1.0
         step_rate = clock + timing.decay
         criterion = Discounted(clock / step_rate) if timing.decay else criterion
@@ -114,15 +117,10 @@ def assemble(
                 f"discount_rate={timing.decay:g} is lost to rounding beside event rates of "
                 f'{clock:g}. Use criterion="average", or slow the fastest rate.'
             )
-        where: tuple[Array, Array] = (
-            np.append(moves.row, np.arange(count)),
-            np.append(moves.col, pair_state),
-        )
-        moves = sparse.coo_array(
-            (np.append(moves.data, clock - leaving) / clock, where), moves.shape
-        )
+        moves = _uniformized(moves, pair_state, clock - leaving, clock)
         ending = None if ending is None else ending / clock
-    table = pairs.sorted_pairs(pair_state, actions, moves, states, terminal, ending)
+    given = pairs.Owned(moves) if moves.format == "csr" else moves
+    table = pairs.sorted_pairs(pair_state, actions, given, states, terminal, ending)
     amounts = {name: each / step_rate for name, each in measures.items()}
     arrays = replace(
         checked_arrays(table, costs / step_rate, amounts, criterion, sense, terminal_costs),
@@ -132,4 +130,22 @@ def assemble(
     )
     if durations is not None:
         arrays = with_durations(arrays, table.column("duration", durations), timing.rate)
-    return handle(arrays.starting_from(initial), Hints())
+    return arrays.starting_from(initial), table.order
+
+
+def row_totals(moves: Any) -> Array:
+    if moves.format == "csr":
+        return moves @ np.ones(moves.shape[1])
+    return np.bincount(moves.row, moves.data, moves.shape[0])
+
+
+def _uniformized(rates: Any, pair_state: Array, idle: Array, clock: float) -> Any:
+    pairs = np.arange(len(pair_state))
+    if rates.format == "coo":
+        where = np.append(rates.row, pairs), np.append(rates.col, pair_state)
+        return sparse.coo_array((np.append(rates.data, idle) / clock, where), rates.shape)
+    rates.data /= clock
+    if not idle.any():
+        return rates
+    places = pair_state.astype(np.int32), np.arange(len(pairs) + 1, dtype=np.int32)
+    return rates + sparse.csr_array((idle / clock, *places), rates.shape)

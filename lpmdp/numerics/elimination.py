@@ -21,7 +21,9 @@ class SparseElimination:
     def __init__(self, chain: sparse.csr_array, leak: Array) -> None:
         count, identity = len(leak), sparse.eye_array(len(leak), format="csr")
         # Only the order is kept, of a matrix that has the same pattern and no rare exit.
-        easy = splu((identity - chain / 2).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        easy = splu(
+            sparse.csc_array(identity - 0.5 * chain), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0
+        )
         self.place, self.order = easy.perm_c, np.argsort(easy.perm_c)
         ordered = chain[self.order][:, self.order]
         arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), ordered.data
@@ -29,7 +31,7 @@ class SparseElimination:
             *entries, self.pivots = _eliminate(*arrays, leak[self.order])
         if not self.pivots.all():
             raise singular()
-        both = sparse.csr_array(tuple(entries), shape=(count, count))  # type: ignore[arg-type]
+        both = sparse.csr_array(tuple(entries), shape=(count, count))
         self.lower = (identity - sparse.tril(both, format="csr")).tocsc()
         self.upper = (identity - sparse.triu(both, format="csr")).tocsc()
 

@@ -41,6 +41,14 @@ def recurrent_classes(chain: sparse.csr_array, leak: Array | None = None) -> Arr
     return np.where(closed, np.cumsum(closed) - 1, -1)[component]
 
 
+def reachable(owners: Array, rows: sparse.csr_array, starts: Array) -> Array:
+    """Marks the states that these rows, each of one state, lead to from the `starts`."""
+    is_start = np.zeros(rows.shape[1], dtype=bool)
+    is_start[starts] = True
+    sources = np.repeat(owners.astype(np.int32), np.diff(rows.indptr))
+    return nearness(sources, rows.indices, is_start) > 0
+
+
 def nearness(sources: Array, targets: Array, starts: Array) -> Array:
     """By node: its place, from 1, in a breadth-first search from those marked; 0 if not reached."""
     from scipy.sparse.csgraph import breadth_first_order

@@ -89,6 +89,7 @@ class Trust:
     reported: Array
     lower_values: Array | None
     box_was_given: bool
+    actions: Array | None = None
 
 
 NO_INTEGER_DUALS = Absent(

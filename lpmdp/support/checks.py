@@ -75,9 +75,13 @@ def plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
+class TooManyStates(ModelError):
+    """The model is past `max_states`."""
+
+
 def within_state_limit(count: int, max_states: int) -> None:
     if count > whole("max_states", max_states):
-        raise ModelError(
+        raise TooManyStates(
             f"The model needs {count:,} states, past the limit of {int(max_states):,}. "
             "Make it smaller, or raise max_states if you have the memory."
         )

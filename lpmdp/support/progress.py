@@ -1,6 +1,7 @@
 """A hook through which long solves say what they are doing, and learn that their time is up."""
 
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,6 +12,7 @@ from lpmdp.errors import SolverError
 
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 _deadline = ContextVar("deadline", default=math.inf)
+_BAR_AFTER = 2.0
 
 
 class OutOfTime(Exception):
@@ -27,6 +29,40 @@ def show(stage: str) -> None:
     """Like `report`, where nothing may be raised."""
     if (listener := _listener.get()) is not None:
         listener(stage)
+
+
+@contextmanager
+def counting(unit: str) -> Iterator[Callable[[int, int], None]]:
+    """Yields a function of (done, known so far). Work that takes long gets a progress bar."""
+    started = time.monotonic()
+    bars: list[Any] = []
+
+    def count(done: int, total: int) -> None:
+        report(f"building the model, {done:,} of {total:,} {unit}")
+        if not bars and time.monotonic() - started > _BAR_AFTER and _wants_bar():
+            from tqdm import tqdm
+
+            bars.append(
+                tqdm(desc="building", total=total, initial=done, unit=f" {unit}", leave=False)
+            )
+        for bar in bars:
+            bar.total = total
+            bar.update(done - bar.n)
+
+    try:
+        yield count
+    finally:
+        for bar in bars:
+            bar.close()
+
+
+def is_watched() -> bool:
+    """Whether a person may be looking: in a terminal, or in a notebook."""
+    return bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+def _wants_bar() -> bool:
+    return _listener.get() is None and is_watched()
 
 
 def seconds_left() -> float:

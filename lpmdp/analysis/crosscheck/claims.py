@@ -76,9 +76,9 @@ class Claims:
         return sum(weighted, np.zeros(self.mdp.n_pairs))
 
     def _weights(self, term: Term | PeriodTerm) -> Array | float:
-        mdp, horizon = self.mdp, self.process.horizon
-        if horizon and isinstance(term, PeriodTerm):
-            counted = np.repeat(np.arange(horizon) == term.period, mdp.n_pairs // horizon)
+        mdp = self.mdp
+        if isinstance(term, PeriodTerm):
+            counted = (mdp.states.get_level_values("period") == term.period)[self.process.owner]
             return counted / (
                 1.0 if term.kind == "total" else mdp.criterion.factor ** int(term.period)
             )

@@ -4,7 +4,6 @@ import inspect
 import itertools
 import os
 import re
-import sys
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, nullcontext
@@ -80,7 +79,7 @@ def sweep(
     job = _Job(model, options, len(rows) >= LONG_SWEEP)
     executors.check_choice(processes, executor, scheduler)
     if show_progress is None:
-        show_progress = sys.stderr.isatty() or "ipykernel" in sys.modules
+        show_progress = progress.is_watched()
     with ExitStack() as stack:
         results: dict[int, Scenario] = {}
         journal = None

@@ -25,8 +25,8 @@ class Process:
         self.is_average, self.is_total = name == "average", name == "total"
         self.horizon = mdp.criterion.horizon
         # At most the discounted number of steps; for a total, a nominal number.
-        if self.horizon:
-            self.steps = float(np.sum(factor ** np.arange(self.horizon)))
+        if periods := mdp.criterion.periods:
+            self.steps = float(np.sum(factor ** np.arange(periods)))
         else:
             self.steps = 1.0 if self.is_average else 1e3 if self.is_total else 1 / (1 - factor)
         factors = np.full(mdp.n_pairs, factor) if mdp.discounts is None else mdp.discounts

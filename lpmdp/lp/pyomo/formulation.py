@@ -64,7 +64,7 @@ class Formulation:
     def __init__(self, mdp: MDP, form: Form, constraints: Constraints) -> None:
         self.mdp, self.form = mdp, checks.choice("form", form, ("primal", "dual"))
         arrays, hints = opened(mdp)
-        sides = by_period(listed(constraints), arrays.criterion.horizon)
+        sides = by_period(listed(constraints), arrays.criterion.periods)
         weights = state_weights(arrays, sides) if form == "primal" else arrays.initial
         self._original = Problem.of(arrays, hints, sides, weights)
         self._written = write_model(self._original, form)

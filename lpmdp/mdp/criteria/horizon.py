@@ -14,6 +14,7 @@ from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values
 from lpmdp.mdp.constraints import Summary
+from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.criteria.interface import Criterion, Flow
 from lpmdp.mdp.criteria.losses import sum_rounding
 from lpmdp.mdp.periods import Periods
@@ -44,9 +45,7 @@ class FiniteHorizon(Criterion):
 
     @property
     def steps(self) -> float:
-        if self.discount in (0, 1):
-            return float(self.horizon if self.discount else 1)
-        return float(-np.expm1(self.horizon * np.log(self.discount)) / (1 - self.discount))
+        return _discounted_periods(self.discount, self.horizon)
 
     def summaries(self, step_rate: float) -> dict[Summary, float]:
         return {"average": 1 / self.steps, "total": 1.0}
@@ -82,6 +81,28 @@ class FiniteHorizon(Criterion):
         least = induction(mdp, costs.reshape(self.horizon, -1).__getitem__)
         below = mdp.initial @ (optimum.found.values - least.values)
         return float(below + stated.initial @ least.error)
+
+
+@dataclass(frozen=True)
+class TimeVarying(Discounted):
+    """A horizon whose periods differ. The period is a state variable, and no state is met twice."""
+
+    name = FiniteHorizon.name
+    length: int = 1
+
+    @property
+    def periods(self) -> int:
+        return self.length
+
+    @property
+    def steps(self) -> float:
+        return _discounted_periods(self.discount, self.length)
+
+
+def _discounted_periods(discount: float, periods: int) -> float:
+    if discount in (0, 1):
+        return float(periods if discount else 1)
+    return float(-np.expm1(periods * np.log(discount)) / (1 - discount))
 
 
 class Induced(NamedTuple):

@@ -27,6 +27,7 @@ class Criterion(ABC):
     inflow: ClassVar[float] = 1.0
     # The factor per step, as the user gave it.
     discount: float | None = None
+    # The number of periods, where each repeats the stated arrays.
     horizon: int | None = None
     must_end: bool = False
     # Why it has only one of the two summaries, if so.
@@ -71,6 +72,11 @@ class Criterion(ABC):
     def factor(self) -> float:
         """What a step's delay multiplies an amount by."""
         return 1.0 if self.discount is None else self.discount
+
+    @property
+    def periods(self) -> int | None:
+        """The number of periods, alike or not."""
+        return self.horizon
 
     @property
     def most_steps(self) -> float:

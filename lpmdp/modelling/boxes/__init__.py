@@ -1,0 +1,1 @@
+"""Models with unbounded variables: growing a box, and how far its answer can be trusted."""

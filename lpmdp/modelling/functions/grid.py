@@ -1,0 +1,95 @@
+"""The states of a box as whole numbers, in the order in which they are sorted."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpmdp.errors import ModelError
+from lpmdp.mdp import labels
+from lpmdp.modelling.functions.space import Space
+from lpmdp.support.checks import Array, plain
+from lpmdp.support.frozen import freeze
+
+
+class Grid:
+    """A state's key has a digit for each variable: its rank among that variable's values."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.listed = {k: labels.label_index(ranks, [""]) for k, ranks in space.ranks.items()}
+        self.lows, self.sizes = [], []
+        for place, name in enumerate(space.names):
+            low, high = space.bounds.get(place) or (0, len(space.ranks[place]) - 1)
+            if not all(abs(end) < 2**53 and end == int(end) for end in (low, high)):
+                raise ModelError(
+                    f"With vectorized=True, the bounds of {name} must be whole numbers, or None "
+                    f"for no bound, not {(low, high)}. Give other values as a list."
+                )
+            self.lows.append(int(low))
+            self.sizes.append(int(high - low) + 1)
+        self.size = math.prod(self.sizes)
+        if self.size >= 2**62:
+            raise ModelError(
+                f"The variables span {self.size:.2g} states, too many to number. Narrow them, or "
+                "give None for a bound, so that the box grows only as far as it must."
+            )
+        self.strides = [math.prod(self.sizes[place + 1 :]) for place in range(len(self.sizes))]
+        self.key_type = np.int32 if self.size < 2**31 else np.int64
+
+    def key_of(self, state: Any) -> int:
+        key = 0
+        for place, value in enumerate(state):
+            if place not in self.listed and value != int(value):
+                raise ModelError(
+                    f"With vectorized=True, {self.space.names[place]} takes whole numbers, not "
+                    f"{value}. Give other values as a list."
+                )
+            digit = (
+                self.space.ranks[place][value] if place in self.listed else value - self.lows[place]
+            )
+            key += int(digit) * self.strides[place]
+        return key
+
+    def digits(self, keys: Array) -> list[Array]:
+        return list(np.unravel_index(keys, self.sizes))
+
+    def states(self, keys: Array) -> Any:
+        """Many states as one named tuple of arrays, which a user's function cannot change."""
+        return self.as_states(
+            self.listed[k].to_numpy()[digits] if k in self.listed else digits + self.lows[k]
+            for k, digits in enumerate(self.digits(keys))
+        )
+
+    def as_states(self, columns: Any) -> Any:
+        states = self.space.State._make(np.ascontiguousarray(each).view() for each in columns)
+        freeze(*states)
+        return states
+
+    def index(self, keys: Array) -> pd.Index:
+        levels, codes = [], []
+        for place, digits in enumerate(self.digits(keys)):
+            if self.sizes[place] > len(keys):
+                used, digits = np.unique(digits, return_inverse=True)
+            elif not (is_used := np.bincount(digits) > 0).all():
+                used, digits = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[digits]
+            else:
+                used = np.arange(len(is_used))
+            levels.append(
+                self.listed[place][used] if place in self.listed else used + self.lows[place]
+            )
+            codes.append(digits)
+        index = labels.coded_index(levels, codes, self.space.names)
+        return index if index.nlevels > 1 else index.get_level_values(0)
+
+
+def taken(states: Any, where: Any) -> Any:
+    """Some of many states."""
+    columns = [column[where] if np.ndim(column) else column for column in states]
+    freeze(*columns)
+    return type(states)._make(columns)
+
+
+def one_of(states: Any, place: int) -> Any:
+    return type(states)._make(plain(np.asarray(each)[()]) for each in taken(states, place))
