@@ -188,6 +188,18 @@ def test_every_state_may_be_terminal(method, options):
     assert lpmdp.cross_check(solution) and lpmdp.simulate(solution, initial=1).objective == 4
 
 
+def test_forms_of_terminal_states_and_costs():
+    options = {"state_labels": [(0, 0), (5, 5)], "criterion": "total"}
+    for terminal in ((5, 5), [[5, 5]], np.array([[5, 5]]), [False, True], "state_0 > 1", any):
+        model = one_step(terminal=terminal, terminal_costs=lambda s: {(5, 5): 6}[s], **options)
+        assert lpmdp.solve(model).values.tolist() == [7, 6]
+
+
+def test_a_sweep_of_a_horizons_discount():
+    table = lpmdp.sweep(one_step(horizon=2), {"discount": [0.5, 1]})
+    assert table["objective"].tolist() == [1.5, 2]
+
+
 def test_a_measure_of_terminal_states_alone_is_pointed_out():
     with pytest.warns(lpmdp.ModelWarning, match="at_end=True"):
         frozen_lake().with_measure("home", "state == 15")

@@ -149,7 +149,12 @@ def _from_choices(mdp: Arrays, policy: object) -> _Entries:
         asked = zip(
             labels.state_objects(mdp.stated.states.take(places)), periods.tolist(), strict=True
         )
-        choices = [policy(s, period=t) if mdp.criterion.horizon else policy(s) for s, t in asked]
+        if not mdp.criterion.horizon:
+            choices = [policy(state) for state, _ in asked]
+        elif next(iter(inspect.signature(policy).parameters)) == PERIOD:
+            choices = [policy(period, state) for state, period in asked]
+        else:
+            choices = [policy(state, period=period) for state, period in asked]
     elif isinstance(policy, list | tuple | np.ndarray) and len(policy) == mdp.n_states:
         states, choices = np.arange(mdp.n_states), list(policy)
     else:

@@ -5,6 +5,7 @@ measure. Under constraints the same holds for the Lagrangian. The rows' own chan
 building the model again, a little to each side.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import singledispatch
 from numbers import Real
@@ -29,7 +30,7 @@ from lpmdp.solving import quickest, solve
 from lpmdp.support.checks import Array
 
 # As a share of the parameter. It balances the error of the difference against rounding.
-_STEP = 2.0**-17
+_STEP = 2.0**-14
 # Slopes to the two sides that differ by more than this share belong to a jump.
 _SMOOTH = 0.02
 
@@ -95,7 +96,7 @@ def _slope(
     lagrangian: "_Lagrangian", value: float, rebuilt: Callable[[float], Arrays]
 ) -> tuple[float, str]:
     """With the reason, if there is none."""
-    step, reasons = _STEP * 2.0 ** np.frexp(value or 1)[1], []
+    step, reasons = _STEP * 2.0 ** math.frexp(value or 1)[1], []
 
     def change(steps: int) -> float | None:
         try:
@@ -114,7 +115,7 @@ def _slope(
         slope = 2 * near - far
     else:
         return np.nan, reasons[0]
-    if abs(near - far) > _SMOOTH * abs(slope) + 1e3 * _STEP * lagrangian.size / (abs(value) or 1):
+    if abs(near - far) > _SMOOTH * abs(slope) + 100 * _STEP * lagrangian.size / (abs(value) or 1):
         return np.nan, f"the model jumps or bends at {value:g}."
     return float(slope), ""
 

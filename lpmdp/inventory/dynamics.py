@@ -1,12 +1,13 @@
-"""The supply chain's states and events inside a box, as arrays, and the MDP that they make.
+"""The supply chain as a `Model`, and where its states stand in a box.
 
 A move past the edge lands on the edge and pays c/β for each order and h/β for each unit of stock
 cut off (theorems 5 and 6). Without discounting it is only clipped.
 """
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,16 @@ from lpmdp.inventory.parameters import (
     Parameters,
     clock_rate,
     event_rates,
+    prices,
     state_names,
     travel_phases,
 )
 from lpmdp.mdp import labels
 from lpmdp.mdp.arrays import Arrays
-from lpmdp.mdp.criteria.average import Average
-from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.pairs import compact
+from lpmdp.modelling.functions.building import Built
+from lpmdp.modelling.functions.rules import Overshoot
+from lpmdp.modelling.model import Model, built_in
 from lpmdp.support import checks
 from lpmdp.support.checks import Array
 
@@ -58,15 +61,11 @@ class States(NamedTuple):
         return {name: by_name[name] for name in state_names(chain)}
 
 
-@dataclass(frozen=True)
-class Event:
-    """What one tick of a clock does after each pair."""
+class Leaving(NamedTuple):
+    """Each move that leaves the box: its pair, its rate, where it led, and what was cut off."""
 
-    clock: str
-    rate: float
-    target: Array
-    # The pairs whose move leaves the box, where it would have led, and what was cut off.
-    leaving: Array
+    pairs: Array
+    rates: Array
     beyond: States
     cut_orders: Array
     cut_stock: Array
@@ -117,28 +116,64 @@ def after_tick(chain: Parameters, clock: str, now: States) -> States:
     return now._replace(y=now.y + np.int32(chain.order_quantity) * delivered, stage=stage)
 
 
+def as_model(chain: Parameters) -> Model:
+    """Its variables are those of `States` that take more than one value."""
+    sizes = dict(zip(States._fields, grid_shape(chain, Box(0, 0)), strict=True))
+    variables = {"x": (0, None), "y": (0, None)} | {
+        k: (0, n - 1) for k, n in sizes.items() if n > 1
+    }
+
+    def events(state: Any) -> Iterator[tuple[float, dict[str, Array]]]:
+        now = States(*(getattr(state, name, np.array(0)) for name in States._fields))
+        for clock, rate in event_rates(chain).items():
+            ahead = after_tick(chain, clock, now)
+            yield rate, {name: getattr(ahead, name) for name in variables}
+
+    return Model(
+        variables=variables,
+        initial=(0,) * len(variables),
+        actions=ACTIONS,
+        allowed=lambda state, action: action == "wait" or state.stage == 0,
+        decide=lambda _, action: {"stage": chain.shipment_after} if action == "replenish" else None,
+        events=events,
+        measures={
+            "orders": lambda state: state.x,
+            "stock": lambda state: state.y,
+            "stockout": lambda state: (state.x > 0) & (state.y == 0),
+        },
+        lump_measures={"setups": lambda _, action: action == "replenish"},
+        time="continuous",
+        discount_rate=chain.discount_rate,
+        vectorized=True,
+        max_states=2**31,
+    )
+
+
+def priced(mdp: Arrays, chain: Parameters) -> Arrays:
+    """The cost is a weighted sum of the measures."""
+    orders, stock, setups = (price * mdp.measures[name] for name, price in prices(chain).items())
+    return replace(mdp, costs=orders + stock + setups)
+
+
 class Dynamics:
     """The supply chain in one box."""
 
     def __init__(self, chain: Parameters, box: Box) -> None:
         self.chain, self.box, self.shape = chain, box, grid_shape(chain, box)
         self.states = States(*np.indices(self.shape, dtype=np.int32).reshape(5, -1))
-        self._numbers = None
+        # A box has every possible state, whether or not the empty one leads there.
+        self._numbers, self._keys = None, np.arange(len(self.states.x))
         if chain.production_phases > 1:
             x, y, *_, phase = self.states
             possible = (phase == 0) | ((x > 0) & (y > 0))
-            self.states = self.states.take(possible)
+            self.states, self._keys = self.states.take(possible), self._keys[possible]
             self._numbers = np.cumsum(possible, dtype=np.int32) - 1
         choices = 1 + (self.states.stage == 0)
         self.offsets = np.concatenate([[0], np.cumsum(choices)])
         self.deciding = np.flatnonzero(choices == 2)
         self.replenish = np.zeros(self.offsets[-1], dtype=bool)
         self.replenish[self.offsets[self.deciding] + 1] = True
-        # The state just after each pair's decision.
-        self.decided = States(*(np.repeat(variable, choices) for variable in self.states))
-        self.decided.stage[self.replenish] = chain.shipment_after
         self.step_rate = chain.discount_rate + clock_rate(chain)
-        self.events = [self._event(clock, rate) for clock, rate in event_rates(chain).items()]
 
     def locate(self, states: States) -> Array:
         """The positions of states inside the box."""
@@ -148,71 +183,65 @@ class Dynamics:
                 place = place * size + variable
         return place if self._numbers is None else self._numbers[place]
 
-    def _event(self, clock: str, rate: float) -> Event:
-        ahead = after_tick(self.chain, clock, self.decided)
-        most_orders, most_stock = self.box
-        leaving = np.flatnonzero((ahead.x > most_orders) | (ahead.y > most_stock))
-        beyond = ahead.take(leaving)
-        inside = ahead._replace(
-            x=np.minimum(ahead.x, most_orders), y=np.minimum(ahead.y, most_stock)
+    @cached_property
+    def _built(self) -> Built:
+        box = {"x": self.box.max_orders, "y": self.box.max_stock}
+        return built_in(as_model(self.chain), box, self._keys)
+
+    @cached_property
+    def leaving(self) -> Leaving:
+        def joined(part: Callable[[Overshoot], Any]) -> Array:
+            return np.concatenate(list(map(part, self._built.overshoots)))
+
+        def beyond(name: str) -> Array:
+            return joined(lambda each: each.beyond.get(name, 0 * each.pairs))
+
+        return Leaving(
+            joined(lambda each: each.pairs),
+            joined(lambda each: each.weights),
+            States(*map(beyond, States._fields)),
+            joined(lambda each: each.excess["x"]),
+            joined(lambda each: each.excess["y"]),
         )
-        cut = beyond.x - inside.x[leaving], beyond.y - inside.y[leaving]
-        return Event(clock, rate, self.locate(inside), leaving, beyond, *cut)
+
+    @cached_property
+    def landings(self) -> Array:
+        """The state on the edge where each of those moves lands."""
+        x, y, *others = self.leaving.beyond
+        return self.locate(States(np.minimum(x, self.box[0]), np.minimum(y, self.box[1]), *others))
+
+    def on_leaving(self, amounts: Array) -> Array:
+        """By pair: what one step brings, where each move that leaves the box has its amount."""
+        weights = self.leaving.rates / self.step_rate
+        return np.bincount(self.leaving.pairs, weights * amounts, len(self.replenish))
 
     def cut_off(self, *, orders: float, stock: float) -> Array:
         """By pair: the expected discounted cost of what one step cuts off, at these cost rates."""
-        cost = np.zeros(len(self.replenish))
-        if self.chain.discount_rate:
-            for event in self.events:
-                weight = event.rate / self.step_rate / self.chain.discount_rate
-                cost[event.leaving] += weight * (
-                    orders * event.cut_orders + stock * event.cut_stock
-                )
-        return cost
+        cut = orders * self.leaving.cut_orders + stock * self.leaving.cut_stock
+        return self.on_leaving(cut / self.chain.discount_rate)
 
-    def transitions(self, *, ending_at_edge: bool = False) -> sparse.csr_array:
-        """Pairs by states. `ending_at_edge` sends moves past the edge to one more, final state."""
-        count = len(self.states.x)
-        targets = np.column_stack([event.target for event in self.events])
-        if ending_at_edge:
-            for column, event in enumerate(self.events):
-                targets[event.leaving, column] = count
-            targets = np.vstack([targets, np.full((1, len(self.events)), count, np.int32)])
-        shares = [event.rate / clock_rate(self.chain) for event in self.events]
-        starts = np.arange(0, targets.size + 1, len(shares), dtype=np.int32)
-        entries = np.tile(shares, len(targets)), targets.ravel(), starts
-        return compact(sparse.csr_array(entries, shape=(len(targets), count + ending_at_edge)))
+    def ending_at_edge(self) -> sparse.csr_array:
+        """The transitions, where moves past the edge lead to one more, final state."""
+        matrix, (pairs, rates, *_) = self.mdp.transitions, self.leaving
+        n_pairs, count = matrix.shape
+        shape, shares = (n_pairs + 1, count + 1), rates / clock_rate(self.chain)
+        parts = (
+            np.append(matrix.data, 1),
+            np.append(matrix.indices, count),
+            np.append(matrix.indptr, matrix.nnz + 1),
+        )
+        places = np.tile(pairs, 2), np.append(self.landings, np.full(len(pairs), count))
+        turned = sparse.csr_array((np.append(-shares, shares), places), shape)
+        return compact(sparse.csr_array(parts, shape) + turned)
 
     @cached_property
     def mdp(self) -> Arrays:
-        chain, (x, y, *_) = self.chain, self.decided
-        measures = {
-            "orders": x / self.step_rate + self.cut_off(orders=1, stock=0),
-            "stock": y / self.step_rate + self.cut_off(orders=0, stock=1),
-            "stockout": ((x > 0) & (y == 0)) / self.step_rate,
-            "setups": 1.0 * self.replenish,
-        }
-        edge = np.zeros(len(x), dtype=bool)
-        for event in self.events:
-            edge[event.leaving] = True
-        initial = np.zeros(len(self.states.x))
-        initial[0] = 1
-        factor = clock_rate(chain) / self.step_rate
-        return Arrays(
+        mdp = priced(self._built.mdp, self.chain)
+        return replace(
+            mdp,
             states=self._index(),
-            actions=pd.Index(ACTIONS, name="action"),
-            costs=chain.waiting_cost * measures["orders"]
-            + chain.holding_cost * measures["stock"]
-            + chain.setup_cost * measures["setups"],
-            transitions=self.transitions(),
-            criterion=Discounted(factor) if chain.discount_rate else Average(),
-            measures=measures,
-            parameters={**asdict(chain), **self.box._asdict()},
-            offsets=self.offsets,
-            pair_action=self.replenish.astype(np.int8),
-            initial=initial,
-            step_rate=self.step_rate,
-            edge=edge,
+            pair_action=mdp.pair_action.astype(np.int8),
+            parameters={**asdict(self.chain), **self.box._asdict()},
             threshold=("replenish", "y"),
         )
 

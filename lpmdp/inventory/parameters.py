@@ -7,6 +7,7 @@ from lpmdp.errors import ModelError
 from lpmdp.support import checks
 
 STATE_NAMES = ("x", "y", "n", "transport_phase", "arrival_phase", "production_phase")
+COST_MEASURES = {"waiting_cost": "orders", "holding_cost": "stock", "setup_cost": "setups"}
 
 _CHECKS = {
     "arrival_rate": checks.positive,
@@ -68,7 +69,7 @@ def state_names(chain: Parameters) -> tuple[str, ...]:
 
 def prices(chain: Parameters) -> dict[str, float]:
     """The cost as a weight on each measure."""
-    return {"orders": chain.waiting_cost, "stock": chain.holding_cost, "setups": chain.setup_cost}
+    return {measure: getattr(chain, name) for name, measure in COST_MEASURES.items()}
 
 
 def always_replenishes(chain: Parameters) -> bool:

@@ -1,27 +1,28 @@
 """The supply chain's solution: a Solution that knows how far its box can be trusted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lpmdp.analysis.sensitivity import like, slopes
 from lpmdp.analysis.simulation import stated_model
 from lpmdp.analysis.sweeps.scenarios import record_of
 from lpmdp.errors import ModelError
 from lpmdp.inventory.boxes.trial import reorder_points
-from lpmdp.inventory.dynamics import Box
-from lpmdp.inventory.parameters import Parameters, prices
-from lpmdp.inventory.studies import sensitivity
+from lpmdp.inventory.dynamics import Box, Dynamics, priced
+from lpmdp.inventory.parameters import COST_MEASURES, Parameters, prices
 from lpmdp.inventory.studies.stability import stability
+from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.constraints import average, total
+from lpmdp.mdp.model import stated
+from lpmdp.modelling.boxes.solution import BoxSolution
 from lpmdp.results.parts import Trust
-from lpmdp.results.solution import Solution, shared_fields
-from lpmdp.support.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SupplyChainSolution(Solution):
+class SupplyChainSolution(BoxSolution):
     """What `SupplyChain.solve` returns.
 
     Where lpmdp picked the box, `values` and `actions` hold only the states that its edge does
@@ -59,11 +60,6 @@ class SupplyChainSolution(Solution):
         return pd.DataFrame(columns, index=self.mdp.states, copy=True)
 
     @property
-    def truncated(self) -> Solution:
-        """The solution of the box as a model in its own right, edge and all."""
-        return Solution(**shared_fields(self))
-
-    @property
     def cost_split(self) -> pd.Series:
         """The objective as the sum of waiting, holding and setup costs."""
         summary = total if self.chain.discount_rate else average
@@ -72,17 +68,24 @@ class SupplyChainSolution(Solution):
 
     def derivatives(self) -> pd.Series:
         """d objective / d parameter for each cost and rate, from the duals alone."""
-        return sensitivity.derivatives(self.chain, self.box, self.truncated)
+        chain = self.chain
+        rates = "arrival_rate", "production_rate", "transport_rate", "discount_rate"
+        names = [*COST_MEASURES, *(name for name in rates if getattr(chain, name))]
+
+        def rebuilt(name: str, value: float) -> Arrays:
+            changes: dict[str, Any] = {name: value}
+            changed = replace(chain, **changes)
+            return (
+                priced(stated(self.mdp), changed) if name in COST_MEASURES else _like(changed, self)
+            )
+
+        return slopes(self, {name: getattr(chain, name) for name in names}, rebuilt)
 
     def stability(self) -> pd.DataFrame:
         """For K, h and c in turn: the interval over which `reorder_points` stays optimal."""
         if self._parts.rows:
             raise ModelError("stability() needs a solution without side constraints.")
         return stability(self.chain, self.reorder_points)
-
-    def _shown(self, by_state: Array | pd.Index, name: str) -> pd.Series:
-        whole = super()._shown(by_state, name)
-        return whole if self._trust.box_was_given else whole[self._trust.trusted]
 
     @property
     def _trust(self) -> Trust:
@@ -116,6 +119,15 @@ class SupplyChainSolution(Solution):
 
 
 stated_model.register(SupplyChainSolution, lambda solution: solution.chain)
+
+
+@like.register(Parameters)
+def _like(chain: Parameters, solution: SupplyChainSolution, initial: object = None) -> Arrays:
+    """The user's own measures are rates, which no parameter changes."""
+    solved, mdp = stated(solution.mdp), Dynamics(chain, solution.box).mdp
+    pace = solved.step_rate / mdp.step_rate
+    own = {name: pace * each for name, each in solved.measures.items() if name not in mdp.measures}
+    return replace(mdp, measures={**mdp.measures, **own}, initial=solved.initial)
 
 
 @record_of.register

@@ -13,7 +13,7 @@ from scipy import sparse
 from lpmdp.errors import ModelError, unknown
 from lpmdp.mdp import labels, pairs
 from lpmdp.mdp.constraints import Expression, PeriodTerm, Summary, Term
-from lpmdp.numerics.graph import entry_rows
+from lpmdp.numerics.graph import entry_rows, row_blocks, row_sums
 from lpmdp.support.checks import Array
 from lpmdp.support.frozen import FrozenMapping, freeze
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Sense = Literal["min", "max"]
 
 _LARGEST_COST = 1e120
+_FLOW_UP_TO = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,16 +125,49 @@ class Arrays:
 
     @cached_property
     def flow(self) -> sparse.csr_array:
-        """E - αP, pairs by states, where E marks each pair's own state.
+        """E - αP, pairs by states, where E marks each pair's own state."""
+        return self.flow_of(slice(None))
 
-        That entry is summed from what leaves: 1 - αp would lose a rare exit to rounding.
+    def flow_of(self, pairs: Array | slice) -> sparse.csr_array:
+        """Some rows of `flow`.
+
+        The own entry is summed from what leaves: 1 - αp would lose a rare exit to rounding.
         """
-        chain, pair = self.transitions, entry_rows(self.transitions)
-        factors = self.factors if self.discounts is None else self.discounts[pair]
-        moves = np.where(chain.indices == self.pair_state[pair], 0, factors * chain.data)
-        leaving = self.leak + np.bincount(pair, moves, self.n_pairs)
+        chain = self.transitions if isinstance(pairs, slice) else self.transitions[pairs]
+        owner, row = self.pair_state[pairs], entry_rows(chain)
+        factors = self.factors if self.discounts is None else self.discounts[pairs][row]
+        moves = np.where(chain.indices == owner[row], 0, factors * chain.data)
+        leaving = self.leak[pairs] + np.bincount(row, moves, len(owner))
         away = sparse.csr_array((moves, chain.indices, chain.indptr), shape=chain.shape)
-        return self.on_own_state(leaving) - away
+        places = owner, np.arange(len(owner) + 1, dtype=np.int32)
+        own: sparse.csr_array = sparse.csr_array((leaving, *places), shape=chain.shape)
+        return own - away
+
+    def outflow(self, values: Array) -> Array:
+        """`flow @ values`."""
+        return self._through_flow(values, -1)
+
+    def outflow_terms(self, values: Array) -> Array:
+        """The size of the terms of `outflow`."""
+        return self._through_flow(np.abs(values), 1)
+
+    def _through_flow(self, values: Array, sign: int) -> Array:
+        """A large model keeps `flow` only for the pairs that mostly stay, which alone need it."""
+        if self.transitions.nnz <= _FLOW_UP_TO:
+            return (self.flow if sign < 0 else abs(self.flow)) @ values
+        lingering, rows = self._lingering
+        found = values[self.pair_state] + sign * self.factors * (self.transitions @ values)
+        found[lingering] = (rows if sign < 0 else abs(rows)) @ values
+        return found
+
+    @cached_property
+    def _lingering(self) -> tuple[Array, sparse.csr_array]:
+        staying = np.empty(self.n_pairs)
+        for rows, block in row_blocks(self.transitions):
+            owners = np.repeat(self.pair_state[rows], np.diff(block.indptr))
+            staying[rows] = row_sums(block, block.data * (block.indices == owners))
+        pairs = np.flatnonzero(staying > 0.75)
+        return pairs, self.flow_of(pairs)
 
     @property
     def sign(self) -> float:

@@ -35,7 +35,8 @@ def checked_arrays(
         raise ModelError(f"A horizon adds the level {PERIOD!r}: rename that state variable.")
     at_end = None
     if terminal_costs is not None:
-        at_end = terminals.by_state(table.states, terminal_costs, "terminal_costs")
+        is_asked = None if criterion.periods or not table.terminal.any() else table.terminal
+        at_end = terminals.by_state(table.states, terminal_costs, "terminal_costs", is_asked)
         if at_end.any() and not (criterion.horizon or table.terminal.any()):
             raise ModelError("terminal_costs would never be paid. Give terminal= or horizon= too.")
     return Arrays(

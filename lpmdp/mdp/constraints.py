@@ -148,6 +148,7 @@ def average(measure: str, *, period: Period | None = None) -> Expression:
     """A measure per unit time: its total over the discounted time, or its long-run average.
 
     With `period`, as in `total`, it is the expected amount in that period, not discounted.
+    The last period's `cost` includes the terminal costs.
     """
     return single("average", measure, period)
 

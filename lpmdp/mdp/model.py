@@ -221,7 +221,8 @@ def _with_final_measure(mdp: Arrays, name: str, definition: MeasureDefinition) -
         )
     if mdp.is_decision.all() and not mdp.criterion.horizon:
         raise ModelError("A measure at the end needs a model with terminal= or horizon=.")
-    by_state = terminals.by_state(mdp.states, definition, f"The measure {name!r}")
+    asked = None if mdp.criterion.horizon else mdp.sum_by_state(mdp.is_decision) == 0
+    by_state = terminals.by_state(mdp.states, definition, f"The measure {name!r}", asked)
     measures = {**mdp.measures, name: np.where(mdp.is_decision, 0, by_state[mdp.pair_state])}
     final = {**mdp.final_measures, name: by_state} if mdp.criterion.horizon else {}
     return replace(mdp, measures=measures, final_measures=final)

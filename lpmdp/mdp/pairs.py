@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels, terminals
+from lpmdp.numerics.graph import row_blocks
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.support import checks
 from lpmdp.support.checks import Array, plain
@@ -18,7 +19,6 @@ from lpmdp.support.checks import Array, plain
 # The `pair_action` of a pair that is no decision: that of a terminal state, and the one that
 # stands for staying in a cycle for ever. Both end the process.
 END, STAY = -1, -2
-_ROWS_AT_ONCE = 2**16
 TO_END = 'name it in terminal=, with criterion="total", a horizon or a discount'
 
 
@@ -77,11 +77,14 @@ class SortedPairs:
     order: Array
     # Marks those of the caller's pairs that are not in a terminal state.
     used: Array
+    is_sorted: bool
     describe: Callable[[int], str]
 
     def column(self, name: str, values: ArrayLike, at_end: Array | None = None) -> Array:
         """Values given in the caller's order of pairs, checked and sorted. `at_end` is by state."""
         given = pair_column(name, values, len(self.used), self.describe, self.used)
+        if self.is_sorted and not self.terminal.any():
+            return given
         last = np.zeros(self.terminal.sum()) if at_end is None else at_end[self.terminal]
         return np.append(given, last)[self.order]
 
@@ -115,15 +118,16 @@ def sorted_pairs(
         moves = entries.data[kept], (entries.row[kept], entries.col[kept])
         entries = sparse.coo_array(moves, shape=(len(pair_state), n_states))
     keys = pair_state * (len(action_index) + 1) + pair_action
-    order = np.argsort(keys, kind="stable")
-    order = order[np.append(used, is_terminal[ends])[order]]
-    repeated = np.flatnonzero(np.diff(keys[order]) == 0)
-    if repeated.size:
-        first, second = order[repeated[0] : repeated[0] + 2]
-        raise ModelError(
-            f"Duplicate pair: {describe(first)} is given at positions {first} and {second}. "
-            "Keep one."
-        )
+    is_sorted = not ends.size and bool((np.diff(keys) > 0).all())
+    order = np.arange(len(keys))
+    if not is_sorted:
+        order = np.argsort(keys, kind="stable")
+        order = order[np.append(used, is_terminal[ends])[order]]
+        for first in np.flatnonzero(np.diff(keys[order]) == 0):
+            raise ModelError(
+                f"Duplicate pair: {describe(order[first])} is given at positions {order[first]} "
+                f"and {order[first + 1]}. Keep one."
+            )
     counts = np.bincount(pair_state[order], minlength=n_states)
     if not counts.all():
         idle = int(np.argmin(counts))
@@ -137,7 +141,6 @@ def sorted_pairs(
         matrix = _stochastic_in_place(entries, describe)
     else:
         matrix, ending = _stochastic(entries, ending, describe)
-    is_sorted = np.array_equal(order, np.arange(len(keys)))
     return SortedPairs(
         states=index,
         actions=action_index,
@@ -148,6 +151,7 @@ def sorted_pairs(
         ending=None if ending is None else ending[order],
         order=order,
         used=used,
+        is_sorted=is_sorted,
         describe=describe,
     )
 
@@ -204,14 +208,16 @@ def _stochastic_in_place(
     _require_whole(sums, lengths, describe)
     # Dividing by a sum that is 1 but for rounding would only add more.
     sums[np.abs(sums - 1) <= 4 * EPSILON] = 1
-    for first in range(0, len(sums) if (sums != 1).any() else 0, _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        divisors = np.repeat(sums[rows], lengths[rows])
-        matrix.data[matrix.indptr[first] :][: len(divisors)] /= divisors
+    for rows, block in row_blocks(matrix) if (sums != 1).any() else ():
+        matrix.data[matrix.indptr[rows.start] :][: block.nnz] /= np.repeat(
+            sums[rows], lengths[rows]
+        )
     return matrix
 
 
 def _require_whole(sums: Array, lengths: Array, describe: Callable[[int], str]) -> None:
+    if np.abs(sums - 1).max(initial=0) <= labels.SUM_TOLERANCE:
+        return
     # Each entry printed to six decimals may be off by 5e-7.
     allowed = np.clip(5e-7 * lengths, labels.SUM_TOLERANCE, 1e-4)
     for pair in np.flatnonzero(np.abs(sums - 1) > allowed).tolist():
@@ -245,7 +251,9 @@ def _listed(state_labels: Iterable[Hashable]) -> pd.Index:
 
 
 def _state_numbers(states: ArrayLike, n_pairs: int, n_states: int) -> Array:
-    numbers = checks.numbers("states (numbers from 0; name them with state_labels)", states)
+    is_whole = isinstance(states, np.ndarray) and states.dtype.kind == "i"
+    name = "states (numbers from 0; name them with state_labels)"
+    numbers = np.asarray(states) if is_whole else checks.numbers(name, states)
     if numbers.shape != (n_pairs,):
         raise ModelError(f"states has shape {numbers.shape}, but transitions has {n_pairs} rows.")
     bad = np.flatnonzero(~((numbers >= 0) & (numbers < n_states) & (numbers == numbers.round())))

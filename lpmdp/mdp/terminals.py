@@ -1,6 +1,7 @@
 """The arguments that say where a process ends, and what it pays there."""
 
 from collections.abc import Iterable, Mapping
+from itertools import repeat
 from numbers import Real
 from typing import Any
 
@@ -31,7 +32,9 @@ def marked(states: pd.Index, terminal: Any) -> Array:
     if len(listed) == len(states) and all(isinstance(each, bool | np.bool_) for each in listed):
         return np.array(listed)
     for label in listed:
-        place = labels.position(states, label)
+        place = labels.position(
+            states, tuple(label) if isinstance(label, list | np.ndarray) else label
+        )
         if marks[place] or isinstance(label, bool | np.bool_):
             raise ModelError(
                 f"terminal has {plain(label)!r} out of place. List each terminal state once, or "
@@ -41,15 +44,21 @@ def marked(states: pd.Index, terminal: Any) -> Array:
     return marks
 
 
-def by_state(states: pd.Index, given: Any, name: str) -> Array:
-    """From a number, one for each state, some by label, a formula, or a function of the state."""
+def by_state(states: pd.Index, given: Any, name: str, asked: Array | None = None) -> Array:
+    """From a number, one for each state, some by label, a formula, or a function of the state.
+
+    Where only some states are `asked` about, the others get 0.
+    """
     values: Any = given
     if isinstance(given, str):
         columns = states.to_frame(index=False).items()
         values = evaluate_formula(given, {str(key): column.to_numpy() for key, column in columns})
         values = np.broadcast_to(values, len(states))
     elif callable(given):
-        values = list(map(given, labels.state_objects(states)))
+        wanted = repeat(True) if asked is None else asked
+        values = [
+            w and given(s) for w, s in zip(wanted, labels.state_objects(states), strict=False)
+        ]
     elif isinstance(given, Real):
         values = [given] * len(states)
     elif isinstance(given, Mapping) or (
@@ -64,6 +73,8 @@ def by_state(states: pd.Index, given: Any, name: str) -> Array:
             f"{name} has shape {amounts.shape}, but the model has {len(states)} states. "
             "Give a number for each, or a dict by state."
         )
+    if asked is not None:
+        amounts[~asked] = 0
     for state in np.flatnonzero(~np.isfinite(amounts)).tolist():
         where = labels.describe_state(states.names, states[state])
         raise ModelError(f"{name} is {amounts[state]} in {where}. It must be finite.")

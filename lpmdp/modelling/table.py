@@ -92,6 +92,10 @@ def from_table(
     states, origin, target, is_terminal = _states(cells, layout, mark, terminal, is_done)
     # Entering a terminal state ends the process anyway, and pays its terminal cost.
     ends = is_done & ~is_terminal[target]
+    # A state that only such rows lead to is kept, but is never entered and is no start.
+    is_real = is_terminal | (np.bincount(origin, minlength=len(states)) > 0)
+    if initial is None and not is_real.all():
+        initial = is_real / is_real.sum()
     parts = [numerals.labels(cells, [name], mark)[0] for name in layout.action]
     actions = labels.label_index(
         parts[0] if len(parts) == 1 else zip(*parts, strict=True), ["action"]
@@ -140,7 +144,7 @@ def from_table(
         amounts,
         sense="min" if layout.amount == "cost" else "max",
         initial=initial,
-        terminal=is_terminal,
+        terminal=is_terminal | ~is_real,
         terminal_costs=terminal_costs,
         ending=np.bincount(pair, weights * ends) if ends.any() else None,
         durations=durations,
@@ -209,5 +213,4 @@ def _states(
             "never defined. Give it a row of its own, or correct its spelling. If the process "
             f"ends there, {TO_END}."
         )
-    is_terminal[target[is_new]] = True
     return states, states.get_indexer(origins), target, is_terminal

@@ -1,14 +1,29 @@
 """Which states of a Markov chain can reach which."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
 from lpmdp.support.checks import Array
 
+_BLOCK = 2**21
+
 
 def entry_rows(matrix: sparse.csr_array) -> Array:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def row_blocks(matrix: sparse.csr_array) -> Iterator[tuple[slice, sparse.csr_array]]:
+    """A few million entries at a time, so that arrays by entry stay small."""
+    if matrix.nnz <= _BLOCK:
+        yield slice(0, matrix.shape[0]), matrix
+        return
+    cuts = np.searchsorted(matrix.indptr, np.arange(_BLOCK, matrix.nnz, _BLOCK))
+    for first, last in pairwise(np.unique([0, *cuts, matrix.shape[0]]).tolist()):
+        yield slice(first, last), matrix[first:last]
 
 
 def row_sums(matrix: sparse.csr_array, by_entry: Array) -> Array:

@@ -79,7 +79,7 @@ class LinearSystem:
             may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
         )
         self.sweeps = True if worth_compiling(count) else False if count <= DENSE_UP_TO else None
-        self.may_stall = bool(self.sweeps and ending is not None and order is None)
+        self.may_stall = bool(self.sweeps and discount > 1 - 1e-5 and order is None)
 
     @cached_property
     def chain(self) -> sparse.csr_array:
@@ -246,7 +246,7 @@ class LinearSystem:
         return SparseElimination(self.chain, self.leak)
 
     def _choose_sweeps(self) -> bool:
-        # Without a discount, sweeps over a large component are slower than sparse factors.
+        # With next to no discount, sweeps over a large component are slower than sparse factors.
         if self.may_stall and np.diff(self._ordered.starts).max() > _LARGE_COMPONENT:
             self.sweeps = None
         self.may_stall = False

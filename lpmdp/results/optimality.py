@@ -66,7 +66,8 @@ def certify_occupation(mdp: Arrays, occupation: Array, amounts: Iterable[Array])
     used = np.flatnonzero(occupation)
     floor = 1e3 * negligible_for((each[used] for each in amounts), occupation[used])
     if mdp.is_stiff:
-        missed, terms = occupation @ mdp.flow - entering, occupation @ abs(mdp.flow) + entering
+        visits, flow = occupation[used], mdp.flow_of(used)
+        missed, terms = visits @ flow - entering, visits @ abs(flow) + entering
     else:
         inflow = mdp.criterion.factor * (occupation @ mdp.transitions) + entering
         outflow = mdp.sum_by_state(occupation)

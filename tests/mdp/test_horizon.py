@@ -86,6 +86,7 @@ def test_policies_by_state_and_by_period():
     best = lpmdp.solve(model)
     by_period = [best.actions, best.policy, best.actions.to_dict(), best.actions.tolist()]
     by_period.append(lambda s, period: (s.stock == 0) * [3, 2, 0][period])
+    by_period.append(lambda period, s: (s.stock == 0) * [3, 2, 0][period])
     for policy in by_period:
         assert lpmdp.evaluate(model, policy).objective == approx(67 / 16)
     always = [best.actions.loc[1], best.policy.loc[1], {0: 2, 1: 0, 2: 0}, [2, 0, 0, 0]]

@@ -42,6 +42,13 @@ def test_a_terminal_state_needs_no_rows(tmp_path):
     assert lpmdp.solve(model).values.to_dict() == {"start": 3, "won": 6, "lost": 0}
 
 
+@pytest.mark.parametrize("last", ["start", "nowhere"])
+def test_a_process_that_is_done_misses_the_horizon(tmp_path, last):
+    model = table(tmp_path, f"start,go,{last},1,1,1\n", horizon=3, terminal_costs=100)
+    assert lpmdp.solve(model).objective == 1
+    assert lpmdp.solve(lpmdp.from_table(tmp_path / "model.csv", criterion="total")).objective == 1
+
+
 def test_rates_that_end():
     rows = [(0, "go", 0, 2.0, 3.0, True), (0, "go", 1, 2.0, 3.0, False), (1, "go", 0, 1, 1, False)]
     frame = pd.DataFrame(rows, columns=["state", "action", "next_state", "rate", "cost", "over"])

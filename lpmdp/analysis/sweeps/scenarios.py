@@ -126,7 +126,8 @@ class _Job:
         model = self.model
         if isinstance(model, MDP):
             discount = scenario.get("discount", model.discount)
-            model = replace(model, discount=Discounted.of(discount).discount)
+            checked = discount if model.horizon else Discounted.of(discount).discount
+            model = replace(model, discount=checked)
         else:
             model = model(**scenario) if callable(model) else model.replace(**scenario)
         if isinstance(model, Solution):
@@ -158,7 +159,8 @@ def parameter_names(model: object) -> list[str] | None:
     """What may be varied; None where anything may."""
     if isinstance(model, MDP):
         mdp = stated(model)
-        if mdp.step_rate != 1 or mdp.edge is not None or type(mdp.criterion) is not Discounted:
+        has_one_factor = type(mdp.criterion) is Discounted or mdp.criterion.horizon
+        if mdp.step_rate != 1 or mdp.edge is not None or not has_one_factor:
             raise ModelError(
                 "To sweep this model, pass a function that builds it from its parameters."
             )

@@ -55,8 +55,8 @@ class LowerModel:
     dynamics: Dynamics
     costs: Array
     optimum: Optimum
-    # By event, the value given to each move that leaves the box.
-    exits: list[Array]
+    # The value given to each move that leaves the box.
+    exits: Array
     # What the upper model pays for each order, and each unit of stock, that it cuts off.
     slopes: Array
     # A tighter model that is not proved yet. It shows better which edge is in the way.
@@ -83,12 +83,10 @@ class LowerModel:
         if self.guide is not None:
             return self.guide.gap_by_edge(upper, sources)
         visits = self.optimum.chain.occupation(np.append(sources, 0))
-        gaps = np.zeros(2)
-        for event, exit_values in zip(self.dynamics.events, self.exits, strict=True):
-            cut = np.array([event.cut_orders, event.cut_stock])
-            missed = upper[event.target[event.leaving]] + self.slopes @ cut - exit_values
-            gaps += (cut > 0) @ (event.rate * visits[event.leaving] * np.maximum(missed, 0))
-        return gaps
+        leaving = self.dynamics.leaving
+        cut = np.array([leaving.cut_orders, leaving.cut_stock])
+        missed = upper[self.dynamics.landings] + self.slopes @ cut - self.exits
+        return (cut > 0) @ (leaving.rates * visits[leaving.pairs] * np.maximum(missed, 0))
 
 
 def lower_model(
@@ -116,7 +114,7 @@ def lower_model(
         offsets=np.append(mdp.offsets, mdp.n_pairs + 1),
         pair_action=np.append(mdp.pair_action, 0),
         costs=np.append(inside, 0),
-        transitions=dynamics.transitions(ending_at_edge=True),
+        transitions=dynamics.ending_at_edge(),
         criterion=mdp.criterion,
         initial=np.append(mdp.initial, 0),
     )
@@ -126,11 +124,9 @@ def lower_model(
     slopes = np.array([orders, stock]) / chain.discount_rate
 
     def solved(least: float) -> LowerModel:
-        costs, exits = ending.costs.copy(), []
-        for event in dynamics.events:
-            lowest = floor(chain, event.beyond, orders, stock, least)
-            exits.append(lowest + rewards / chain.discount_rate)
-            costs[event.leaving] += event.rate / dynamics.step_rate * exits[-1]
+        exits = floor(chain, dynamics.leaving.beyond, orders, stock, least)
+        exits += rewards / chain.discount_rate
+        costs = ending.costs + np.append(dynamics.on_leaving(exits), 0)
         optimum = start.optimized(costs, np.append(upper, 0))
         return LowerModel(dynamics, costs, optimum, exits, slopes)
 

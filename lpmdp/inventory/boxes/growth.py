@@ -1,27 +1,21 @@
 """Growing the box until its answer is the infinite model's."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from lpmdp.errors import InfeasibleError, SolverError
+from lpmdp.errors import SolverError
 from lpmdp.inventory.boxes.request import Request
-from lpmdp.inventory.boxes.trial import LeansOnEdge, Trial
+from lpmdp.inventory.boxes.trial import Trial
 from lpmdp.inventory.dynamics import Box, checked_box, count_states
 from lpmdp.inventory.parameters import lead_demand
+from lpmdp.modelling.boxes.growth import BoxTooLarge, grown, numbers_agree
 from lpmdp.support.checks import Array
 
 GROWTH = 1.4
 # An edge that adds nothing to the error still moves, so that two boxes can be compared.
 SLOW_GROWTH = 1.15
-MAX_INFEASIBLE_BOXES = 5
-MAX_ESCAPES = 4
-
-
-class BoxTooLarge(SolverError):
-    """The limit on states came before the answer settled."""
-
-    last: Trial | None = None
 
 
 def first_box(request: Request) -> Box:
@@ -35,31 +29,24 @@ def first_box(request: Request) -> Box:
 
 def grow(request: Request) -> Trial:
     """The first of a rising sequence of boxes that is accurate enough."""
-    box, earlier = first_box(request), None
-    conflicts: list[dict[str, float]] = []
-    escapes = 0
-    while True:
-        trial = None
-        try:
-            trial = Trial(request, box, earlier)
-        except InfeasibleError as error:
-            conflicts.append(error.conflict)
-            if _is_final(conflicts, request.tolerance):
-                raise _in_box(error, box) from None
-            factors = GROWTH, GROWTH
-        except LeansOnEdge:
-            escapes += 1
-            if escapes == MAX_ESCAPES:
-                raise
-            factors = GROWTH, GROWTH
-        else:
-            needed = _proof_needs(trial) if request.is_provable else _settling_needs(trial, earlier)
-            if needed is None:
-                return trial
-            factors, earlier = needed, trial
+
+    def following(box: Box, trial: Trial | None, earlier: Trial | None) -> Box | None:
+        factors: tuple[float, float] | None = GROWTH, GROWTH
+        if trial is not None:
+            factors = (
+                _proof_needs(trial) if request.is_provable else _settling_needs(trial, earlier)
+            )
+        if factors is None:
+            return None
         box = Box(*(math.ceil(side * factor) for side, factor in zip(box, factors, strict=True)))
         if count_states(request.chain, box) > request.max_states:
             raise _too_large(request, box, trial)
+        return box
+
+    describe = "x <= {0.max_orders}, y <= {0.max_stock}".format
+    return grown(
+        first_box(request), partial(Trial, request), following, describe, request.tolerance
+    )
 
 
 def _proof_needs(trial: Trial) -> tuple[float, float] | None:
@@ -90,10 +77,9 @@ def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] 
     if earlier is not None and _has_settled(trial, earlier):
         trial.settled = _agreeing_states(trial, earlier)
         return None
-    pressure = np.zeros(2)
-    for event in trial.dynamics.events:
-        visits = trial.parts.occupation[event.leaving] / trial.mdp.steps
-        pressure += np.array([event.cut_orders, event.cut_stock]) @ visits
+    leaving = trial.dynamics.leaving
+    visits = trial.parts.occupation[leaving.pairs] / trial.mdp.steps
+    pressure = np.array([leaving.cut_orders, leaving.cut_stock]) @ visits
     pressed = pressure * np.array(trial.box) > 1e-2 * tolerance
     if tolerance < trial.gap < np.inf:
         pressed |= _blamed_edges(trial, trial.mdp.initial)
@@ -102,12 +88,9 @@ def _settling_needs(trial: Trial, earlier: Trial | None) -> tuple[float, float] 
 
 
 def _has_settled(trial: Trial, earlier: Trial) -> bool:
-    now, before, tolerance = trial.solution, earlier.solution, trial.request.tolerance
-    if abs(now.objective - before.objective) > tolerance * abs(now.objective):
+    tolerance = trial.request.tolerance
+    if not numbers_agree(trial.solution, earlier.solution, tolerance):
         return False
-    for row, old in zip(trial.parts.rows, earlier.parts.rows, strict=True):
-        if abs(row.shadow_price - old.shadow_price) > 10 * tolerance * abs(row.shadow_price):
-            return False
     # Where very many policies are optimal, each box may pick another.
     same_policy = trial.reorder_points.equals(earlier.reorder_points) or _is_as_good(trial, earlier)
     return same_policy and not tolerance < trial.gap < np.inf
@@ -134,22 +117,6 @@ def _agreeing_states(trial: Trial, earlier: Trial) -> Array:
     replenishes = trial.parts.stationary.policy.chances[trial.dynamics.offsets[deciding] + 1] == 1
     agreeing[deciding] &= replenishes == earlier.replenishes
     return agreeing
-
-
-def _is_final(conflicts: list[dict[str, float]], tolerance: float) -> bool:
-    """The edge inflates measures, so a larger box may be feasible where a smaller is not."""
-    if len(conflicts) >= MAX_INFEASIBLE_BOXES:
-        return True
-    if len(conflicts) < 2 or conflicts[-1].keys() != conflicts[-2].keys():
-        return False
-    now, before = (list(each.values()) for each in conflicts[-2:])
-    return bool(np.allclose(now, before, rtol=tolerance, atol=1e-12))
-
-
-def _in_box(error: InfeasibleError, box: Box) -> InfeasibleError:
-    sides = f"x <= {box.max_orders}, y <= {box.max_stock}"
-    where = f"\nThese values are for the largest box tried, {sides}."
-    return InfeasibleError(f"{error}{where}", error.conflict)
 
 
 def _too_large(request: Request, box: Box, last: Trial | None) -> SolverError:

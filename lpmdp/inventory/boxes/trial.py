@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lpmdp.errors import InfeasibleError
 from lpmdp.inventory.boxes import bounds
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.starts import carried, hints_for
 from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.inventory.parameters import always_replenishes
+from lpmdp.modelling.boxes.growth import LeansOnEdge
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.parts import Parts
 from lpmdp.results.solution import Solution
@@ -22,10 +22,6 @@ from lpmdp.support.checks import Array
 # Under the average criterion the edge drops orders and stock for free. A constrained optimum that
 # spends more of its time there than this may owe its feasibility to that.
 LEANING = 1e-2
-
-
-class LeansOnEdge(InfeasibleError):
-    """The constraints are met in the box, but only through its edge."""
 
 
 class Trial:

@@ -1,1 +1,1 @@
-"""The paper's theorems, sensitivity, and simple policies."""
+"""The paper's theorems, stability, and simple policies."""

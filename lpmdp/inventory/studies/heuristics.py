@@ -13,7 +13,7 @@ from lpmdp.inventory.boxes.growth import GROWTH, grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial, reorder_points
 from lpmdp.inventory.dynamics import Box, Dynamics, checked_box
-from lpmdp.inventory.parameters import Parameters, always_replenishes, clock_rate, lead_demand
+from lpmdp.inventory.parameters import Parameters, always_replenishes, lead_demand
 from lpmdp.mdp.arrays import Hints
 from lpmdp.mdp.chain import chain_of
 from lpmdp.mdp.model import MDP
@@ -101,21 +101,14 @@ def _saturated(dynamics: Dynamics) -> MDP:
     mdp, chain = dynamics.mdp, dynamics.chain
     first = int(np.argmax(dynamics.states.x == 1))
     pairs = np.arange(mdp.offsets[first], mdp.n_pairs)
-    costs, targets = mdp.costs[pairs], []
-    for event in dynamics.events:
-        ahead = dynamics.states.take(event.target[pairs])
-        reward = chain.waiting_cost / chain.discount_rate * (ahead.x == 0)
-        costs -= event.rate / dynamics.step_rate * reward
-        targets.append(dynamics.locate(ahead._replace(x=np.ones_like(ahead.x))) - first)
-    shares = np.repeat([event.rate / clock_rate(chain) for event in dynamics.events], len(pairs))
-    rows = np.tile(np.arange(len(pairs)), len(targets))
+    states, moves = dynamics.states, mdp.transitions[pairs].tocoo()
+    served = mdp.criterion.factor * (moves @ (states.x == 0))
+    targets = dynamics.locate(states._replace(x=np.ones_like(states.x)))[moves.col] - first
     return MDP.from_pairs(
         mdp.pair_state[pairs] - first,
         mdp.actions_of(pairs),
-        costs,
-        sparse.coo_array(
-            (shares, (rows, np.concatenate(targets))), (len(pairs), mdp.n_states - first)
-        ),
+        mdp.costs[pairs] - chain.waiting_cost / chain.discount_rate * served,
+        sparse.coo_array((moves.data, (moves.row, targets)), (len(pairs), mdp.n_states - first)),
         discount=mdp.criterion.discount,
         state_labels=mdp.states[first:],
     )

@@ -10,8 +10,7 @@ from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial, reorder_point_of
 from lpmdp.inventory.dynamics import Box
-from lpmdp.inventory.parameters import Parameters
-from lpmdp.inventory.studies.sensitivity import COST_MEASURES
+from lpmdp.inventory.parameters import COST_MEASURES, Parameters
 from lpmdp.mdp.arrays import Hints
 from lpmdp.mdp.chain import Chain, chain_of
 from lpmdp.mdp.policies import Deterministic

@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 
 from lpmdp.errors import ModelError
-from lpmdp.inventory.boxes.growth import BoxTooLarge, grow
+from lpmdp.inventory.boxes.growth import grow
 from lpmdp.inventory.boxes.request import Request
 from lpmdp.inventory.boxes.trial import Trial
 from lpmdp.inventory.dynamics import Box, States, after_tick, count_states
 from lpmdp.inventory.parameters import Parameters, clock_rate, event_rates
+from lpmdp.modelling.boxes.growth import BoxTooLarge
 from lpmdp.support.checks import Array
 from lpmdp.support.text import printable
 

@@ -37,7 +37,7 @@ from lpmdp.mdp.criteria.losses import (
 )
 from lpmdp.mdp.graph import end_components
 from lpmdp.mdp.policies import Deterministic, Policy, in_proportion
-from lpmdp.numerics.graph import recurrent_classes, row_sums
+from lpmdp.numerics.graph import recurrent_classes, row_blocks, row_sums
 from lpmdp.numerics.long_run import LongRun, busiest_states
 from lpmdp.numerics.program import Basis
 from lpmdp.support.checks import Array
@@ -182,13 +182,13 @@ class _Chain(Chain):
 
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
-        reduced = costs - mdp.flow @ found.values - found.objective[mdp.pair_state] * mdp.times
+        reduced = costs - mdp.outflow(found.values) - found.objective[mdp.pair_state] * mdp.times
         change = _gain_change(self, found) * np.isfinite(costs)
         return np.where(change == 0, reduced, np.copysign(np.inf, change))
 
     def terms(self, costs: Array, found: Values) -> Array:
         # A bias passes through zero, but its error does not.
-        moved = abs(self.mdp.flow) @ np.abs(found.values)
+        moved = self.mdp.outflow_terms(found.values)
         return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state] * self.mdp.times
 
     def best_among(self, tied: Array, optimum: Optimum) -> Array:
@@ -232,15 +232,17 @@ def _improved(current: Optimum, *, break_ties: bool) -> Array:
 
 def _gain_change(chain: Chain, found: Values) -> Array:
     """By pair: the expected change of gain in one step; zero where that is rounding error."""
-    mdp, gain, size, matrix = chain.mdp, found.objective, _gain_size(found), chain.mdp.transitions
+    mdp, gain, size = chain.mdp, found.objective, _gain_size(found)
+    change, doubt = np.zeros((2, mdp.n_pairs))
     if np.ptp(gain) == 0:
-        return np.zeros(mdp.n_pairs)
-    # Summed as differences, so that a rare move to another gain is not lost.
-    sources = np.repeat(mdp.pair_state, np.diff(matrix.indptr))
-    step = gain[matrix.indices] - gain[sources]
-    noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
-    moving = matrix.data * (np.abs(step) > noise)
-    change, doubt = (row_sums(matrix, moving * each) for each in (step, noise))
+        return change
+    for rows, matrix in row_blocks(mdp.transitions):
+        # Summed as differences, so that a rare move to another gain is not lost.
+        sources = np.repeat(mdp.pair_state[rows], np.diff(matrix.indptr))
+        step = gain[matrix.indices] - gain[sources]
+        noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
+        moving = matrix.data * (np.abs(step) > noise)
+        change[rows], doubt[rows] = (row_sums(matrix, moving * each) for each in (step, noise))
     # The policy's own change is zero, so what it shows is rounding error too.
     doubt += np.abs(change[chain.policy.pairs])[mdp.pair_state]
     return np.where(np.abs(change) <= doubt, 0, change)

@@ -129,7 +129,7 @@ class DiscountedChain(Chain):
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
         if mdp.is_stiff:
-            return costs - mdp.flow @ found.values
+            return costs - mdp.outflow(found.values)
         reduced = mdp.transitions @ (mdp.criterion.factor * found.values)
         reduced += costs
         reduced -= found.values[mdp.pair_state]
@@ -138,7 +138,7 @@ class DiscountedChain(Chain):
     def terms(self, costs: Array, found: Values) -> Array:
         mdp, sizes = self.mdp, np.abs(found.values)
         if mdp.is_stiff:
-            return np.abs(costs) + abs(mdp.flow) @ sizes
+            return np.abs(costs) + mdp.outflow_terms(sizes)
         return np.abs(costs) + np.repeat(sizes, np.diff(mdp.offsets))
 
     def following(self, pairs: Array) -> Chain:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Values
-from lpmdp.numerics.graph import row_sums
+from lpmdp.numerics.graph import row_blocks, row_sums
 from lpmdp.numerics.precision import EPSILON
 from lpmdp.support.checks import Array
 
@@ -40,10 +40,12 @@ def levelled(by_state: Array, component: Array) -> Array:
 
 def expected_change(mdp: Arrays, by_state: Array) -> tuple[Array, Array]:
     """By pair: the mean change in one step, and the mean of its size."""
-    matrix = mdp.transitions
-    here = np.repeat(by_state[mdp.pair_state], np.diff(matrix.indptr))
-    steps = matrix.data * (by_state[matrix.indices] - here)
-    return row_sums(matrix, steps), row_sums(matrix, np.abs(steps))
+    change, spread = np.empty((2, mdp.n_pairs))
+    for rows, matrix in row_blocks(mdp.transitions):
+        here = np.repeat(by_state[mdp.pair_state[rows]], np.diff(matrix.indptr))
+        steps = matrix.data * (by_state[matrix.indices] - here)
+        change[rows], spread[rows] = row_sums(matrix, steps), row_sums(matrix, np.abs(steps))
+    return change, spread
 
 
 def sum_rounding(mdp: Arrays) -> Array:

@@ -1,7 +1,7 @@
 """A rising sequence of boxes, for any model."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ Trial = TypeVar("Trial")
 class BoxTooLarge(SolverError):
     """The limit on states came before the answer settled."""
 
-    last: object = None
+    last: Any = None
 
 
 class LeansOnEdge(InfeasibleError):
@@ -64,8 +64,7 @@ def numbers_agree(now: Solution, before: Solution, tolerance: float, size: float
     if abs(now.objective - before.objective) > tolerance * max(abs(now.objective), size):
         return False
     return all(
-        abs(row.shadow_price - old.shadow_price)
-        <= max(10 * tolerance, 1e-6) * abs(row.shadow_price)
+        abs(row.shadow_price - old.shadow_price) <= 10 * tolerance * abs(row.shadow_price)
         for row, old in zip(parts_of(now).rows, parts_of(before).rows, strict=True)
     )
 

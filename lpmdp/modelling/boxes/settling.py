@@ -232,7 +232,8 @@ class Search:
         return len(steps) == _UNSTABLE_BOXES - 1 and bool((np.diff(steps) > 0).all())
 
     def _unsettled(self, box: Box, last: _Trial | None) -> BoxTooLarge:
-        message = f"The box {describe_box(box)} needs over {self.rules.max_states:,} states"
+        limit = self.rules.max_states
+        message = f"The box {describe_box(box)} needs over {limit:,} states"
         if self._is_diverging():
             message = "The objective keeps moving as the box grows"
         message = f"The answer has not settled. {message}."
@@ -241,10 +242,10 @@ class Search:
             history = ", ".join(f"{each:.9g}" for each in self.objectives[-4:])
             message += (
                 f" The last objectives were {history}, and in the box "
-                f"{describe_box(_limits(last.built))} the process spends {share:.1e} of its time on "
-                f"the edge of {name}."
+                f"{describe_box(_limits(last.built))} the process spends {share:.1e} of its time "
+                f"on the edge of {name}."
             )
-            if share > EDGE_SHARE:
+            if share > EDGE_SHARE or self._is_diverging():
                 message += f" The model may be unstable: can any policy keep {name} from growing?"
         return BoxTooLarge(f"{message} Or raise max_states, loosen tolerance, or give a box.")
 

@@ -17,6 +17,7 @@ from lpmdp.modelling.functions.rules import (
     stray_move,
 )
 from lpmdp.support.checks import Array
+from lpmdp.support.memory import returnable_copy
 
 # Events wait until they have this many entries, and are then added up by next state.
 _ENTRIES_AT_ONCE = 2**22
@@ -48,7 +49,8 @@ class Batch:
         }
         if (events := rules.events(states, action)) is None:
             raise Fault(NO_EVENTS)
-        self.moves = self._moves(states, events)
+        self.moves = moves = self._moves(states, events)
+        moves.data, moves.indices = returnable_copy(moves.data), returnable_copy(moves.indices)
 
     def _moves(self, states: Any, events: Any) -> sparse.csr_array:
         summed: list[sparse.csr_array] = []
@@ -76,10 +78,10 @@ class Batch:
             weights.append(weight)
             targets.append(target)
             if len(targets) * self.count > _ENTRIES_AT_ONCE:
-                summed = [sum(summed, self._matrix(weights, targets))]
+                summed = [added(*summed, self._matrix(weights, targets))]
                 weights, targets = [], []
         self._unchanged.clear()
-        return sum(summed, self._matrix(weights, targets))
+        return added(*summed, self._matrix(weights, targets))
 
     def _matrix(self, weights: list[Array], targets: list[Array]) -> sparse.csr_array:
         shape = self.count, len(targets)
@@ -94,7 +96,7 @@ class Batch:
             matrix.eliminate_zeros()
         if len(targets) > _FEW_EVENTS:
             matrix.sum_duplicates()
-        return matrix.copy() if matrix.nnz < data.size else matrix
+        return matrix
 
     def _column(self, values: Any, name: str | None) -> Array:
         """One value for all the states, or one for each."""
@@ -252,6 +254,13 @@ class Batch:
             if not waiting.any():
                 break
         return extra
+
+
+def added(first: sparse.csr_array, *others: sparse.csr_array) -> sparse.csr_array:
+    """Unless its rows are sorted, SciPy adds with a number in memory for each column."""
+    for matrix in (first, *others) if others else ():
+        matrix.sum_duplicates()
+    return sum(others, first)
 
 
 def marks(given: Any, count: int) -> Array:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from lpmdp.errors import Error, ModelError
 from lpmdp.mdp.pairs import CodedActions, require_few_entries
-from lpmdp.modelling.functions.batch import Batch, marks
+from lpmdp.modelling.functions.batch import Batch, added, marks
 from lpmdp.modelling.functions.grid import Grid, one_of, taken
 from lpmdp.modelling.functions.rules import Explored, Fault, Overshoot, Rules, no_action
 from lpmdp.numerics.graph import reachable
@@ -126,16 +126,14 @@ class _Search:
         place = range(batch.count)[place]
         keys = batch.keys[[place]]
         alone = self._batch(keys, states := self.grid.states(keys), batch.action)
-        rows = batch.moves[[place]], alone.moves
-        amounts = zip(
-            [*batch.flows.values(), *batch.lumps.values()],
-            [*alone.flows.values(), *alone.lumps.values()],
-            strict=True,
+        apart = abs(added(batch.moves[[place]], -alone.moves)).data.sum()
+        amounts = [(batch.flows[name], own) for name, own in alone.flows.items()]
+        amounts += [(batch.lumps[name], own) for name, own in alone.lumps.items()]
+        # A library may round a long array otherwise than a short one.
+        is_same = (
+            abs(among[place] - own[0]) <= 1e-9 * np.abs(among).max() for among, own in amounts
         )
-        if abs(rows[0] - rows[1]).sum() > 1e-9 * rows[1].sum() or not all(
-            np.isclose(among[place], own[0], rtol=1e-9, atol=1e-12 * np.abs(among).max())
-            for among, own in amounts
-        ):
+        if apart > 1e-9 * alone.moves.data.sum() or not all(is_same):
             raise _MixesStates(
                 f"In {self.rules.space.describe(one_of(states, 0))}, action {batch.action!r}: the "
                 "functions answer differently for this state alone than among others. Look for a "
@@ -242,7 +240,8 @@ def _gathered(
     starts = np.append(0, np.cumsum(lengths))
     require_few_entries(starts[-1])
     data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-    for batch, own in zip(batches, places, strict=False):
+    # Front to back, so that the new arrays take up memory no faster.
+    for batch, own in sorted(zip(batches, places, strict=False), key=lambda each: each[1].max()):
         rows = vars(batch).pop("moves")
         if own.min() < 0:
             rows, own = rows[own >= 0], own[own >= 0]
