@@ -93,6 +93,19 @@ def test_both_ends_may_be_open():
         model.to_mdp(box={"place": 3})
 
 
+def test_a_gain_far_from_the_start():
+    """Climbing costs until step 400, and nothing near the first edge says that it pays."""
+    model = queue(
+        actions=[0, 1],
+        events=lambda s, up: [(1, s.jobs + up)],
+        cost=lambda s, up: up - 5 * (s.jobs >= 400),
+        time="discrete",
+        criterion="discounted",
+        discount=0.999,
+    )
+    assert model.solve().objective == approx((1 - 6 * 0.999**400) / 0.001)
+
+
 def test_a_jump_that_no_small_box_holds():
     """In a small box the bulk order is cut off, and no edge is pressed."""
     orders = {"none": 0, "one": 1, "bulk": 400}

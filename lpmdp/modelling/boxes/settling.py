@@ -3,10 +3,12 @@
 Two boxes can agree and both be wrong, where neither holds the states that matter. So each side is
 first made wide beside the model's longest jumps, every side that any move passes grows each time,
 and an optimum that presses on an edge is not accepted until that edge has moved far out.
+A small model then gets one look at a far larger box.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -14,7 +16,7 @@ from itertools import product
 import numpy as np
 
 from lpmdp.dp.solutions import EDGE_SHARE
-from lpmdp.errors import ModelError
+from lpmdp.errors import Error, ModelError, collected_warnings
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.constraints import Constraint
 from lpmdp.mdp.model import handle, opened
@@ -46,6 +48,8 @@ _HARD_PRESSED = 1e-3
 _COMMON_MOVE = 1e-2
 # The boxes that must agree in a row, while the optimum presses on an edge.
 _PATIENCE = 5
+# A last look goes at most this many times as far, in a box of at most this many transitions.
+_FURTHEST, _CHEAP_ENTRIES = 32, 150_000
 # A model looks unstable if its objective has not begun to settle in so many boxes, and states.
 _UNSTABLE_BOXES, _UNSTABLE_STATES = 5, 100_000
 
@@ -86,6 +90,11 @@ class _Trial:
         if isinstance(behaviour, Stationary):
             return behaviour.policy.pairs
         return self.mdp.best_pair(-parts_of(self.solution).occupation)
+
+    @cached_property
+    def size(self) -> float:
+        """Of the objective's terms."""
+        return summed(np.abs(self.mdp.minimised), parts_of(self.solution).occupation)
 
     @cached_property
     def shares(self) -> Array:
@@ -205,8 +214,12 @@ class Search:
         is_blind = self.rules.terminal is not None and trial.built.mdp.is_decision.all()
         is_pressed = max(pressure.values()) > EDGE_SHARE or is_blind
         if self.agreements >= (_PATIENCE if is_pressed else 1):
-            return None
-        if self._is_diverging() and trial.built.mdp.n_states > _UNSTABLE_STATES:
+            return self._further_if_wrong(reach, trial)
+        # A limit that the user set is the one to go by.
+        is_far = (
+            trial.mdp.n_states > _UNSTABLE_STATES and self.rules.max_states == checks.MAX_STATES
+        )
+        if is_far and self._is_diverging():
             raise self._unsettled(self._box(reach), trial)
 
         def factor(side: Side) -> float:
@@ -226,6 +239,20 @@ class Search:
         if trial.built.mdp.n_states * growth > 4 * self.rules.max_states:
             raise self._unsettled(self._box(larger), trial)
         return larger
+
+    def _further_if_wrong(self, reach: Reach, trial: _Trial) -> Reach | None:
+        """Where it costs little, look far out, for a gain that no nearby edge gives a hint of."""
+        entries = trial.built.mdp.transitions.nnz * (trial.mdp.criterion.horizon or 1)
+        factor = min((_CHEAP_ENTRIES / entries) ** (1 / len(trial.pressure)), _FURTHEST)
+        far = reach | {side: int(factor * reach[side]) for side in trial.pressure}
+        # The user's functions may overflow out there, or the box pass the limit.
+        with suppress(Error, ArithmeticError, LookupError), collected_warnings():
+            if factor >= _FAST:
+                found = self._attempt(far, trial).solution
+                if not numbers_agree(found, trial.solution, 10 * self.tolerance, trial.size):
+                    self.agreements = 0
+                    return far
+        return None
 
     def _is_diverging(self) -> bool:
         steps = np.abs(np.diff(self.objectives[-_UNSTABLE_BOXES:]))
@@ -288,10 +315,7 @@ def _passed(built: Built) -> dict[Side, tuple[Array, int]]:
 def _agrees(trial: _Trial, earlier: _Trial, tolerance: float) -> bool:
     """Whether the numbers do, and the actions wherever the process spends time. Sets the masks."""
     mdp, now, before = trial.mdp, parts_of(trial.solution), parts_of(earlier.solution)
-    size = mdp.unit * summed(np.abs(mdp.costs), now.occupation)
-    if not numbers_agree(
-        trial.solution, earlier.solution, tolerance, size if np.isfinite(size) else 0
-    ):
+    if not numbers_agree(trial.solution, earlier.solution, tolerance, trial.size):
         return False
     places = nearest_states(earlier.mdp, mdp, {})
     known = np.flatnonzero(places >= 0)
