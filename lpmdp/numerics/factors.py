@@ -4,6 +4,7 @@ Most states of a controlled chain lie on no cycle and need only substitution. So
 strongly connected component is factorised apart from what comes before and after it.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,17 @@ from lpmdp.support.checks import Array
 ONE_BLOCK_UP_TO = 1_000
 # The factors of a component with a wider band than this can fill in to a dense matrix.
 WIDEST_BAND = 1_000
+# A grid in two dimensions has a band near the root of its size, and sparse factors. One in three
+# has a wider band, and factors that take a hundred times as long as sweeps.
+_FLAT_GRID = 2.5
+
+
+def any_band(size: int) -> float:
+    return WIDEST_BAND
+
+
+def flat_band(size: int) -> float:
+    return min(WIDEST_BAND, max(_FLAT_GRID * np.sqrt(size), 2e4 / np.sqrt(size)))
 
 
 class TooDense(Exception):
@@ -27,10 +39,18 @@ class TooDense(Exception):
 
 
 class Factors:
-    """The factors of I - discount P. `leak` is what each row of discount P lacks of 1."""
+    """The factors of I - discount P. `leak` is what each row of discount P lacks of 1.
+
+    `widest` gives the band, by a component's size, past which they are TooDense.
+    """
 
     def __init__(
-        self, chain: sparse.csr_array, discount: float, leak: Array, *, cheap: bool
+        self,
+        chain: sparse.csr_array,
+        discount: float,
+        leak: Array,
+        *,
+        widest: Callable[[int], float] | None,
     ) -> None:
         count = len(leak)
         self.order, cuts, component = np.arange(count), [0, count], np.zeros(count, dtype=int)
@@ -59,7 +79,7 @@ class Factors:
             band = matrix[start:end]
             acyclic = np.ptp(component[self.order[start:end]]) == end - start - 1
             self.blocks.append(
-                (start, end, band[:, :start], _factorised(band[:, start:end], acyclic, cheap))
+                (start, end, band[:, :start], _factorised(band[:, start:end], acyclic, widest))
             )
 
     def solve(self, right: Array) -> Array:
@@ -115,11 +135,13 @@ class DenseFactors:
         return lu_solve(self.factors, right, trans=1, check_finite=False)
 
 
-def _factorised(block: sparse.csr_array, acyclic: bool, cheap: bool) -> Any:
+def _factorised(
+    block: sparse.csr_array, acyclic: bool, widest: Callable[[int], float] | None
+) -> Any:
     """The LU of the block's transpose, which is its own arrays read by column."""
-    if cheap and not acyclic and block.shape[0] > 1.5 * WIDEST_BAND:
+    if widest and not acyclic and block.shape[0] > 1.5 * WIDEST_BAND:
         place = np.argsort(reverse_cuthill_mckee(block))
-        if np.abs(place[entry_rows(block)] - place[block.indices]).max() > WIDEST_BAND:
+        if np.abs(place[entry_rows(block)] - place[block.indices]).max() > widest(block.shape[0]):
             raise TooDense
     try:
         # An M-matrix needs no pivoting, and without it the factors keep their signs.

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from lpmdp.errors import SolverError
 from lpmdp.numerics.compiling import arrays_of, read_only, unsigned, worth_compiling
-from lpmdp.numerics.factors import DenseFactors, Factors, TooDense
+from lpmdp.numerics.factors import DenseFactors, Factors, TooDense, any_band, flat_band
 from lpmdp.numerics.precision import EPSILON, UNDERFLOW
 from lpmdp.numerics.residuals import Residuals
 from lpmdp.support.checks import Array
@@ -79,7 +79,11 @@ class LinearSystem:
             may_mix and order is None and discount <= 1 - 1e-4 and count > ALWAYS_FACTORISE_UP_TO
         )
         self.sweeps = True if worth_compiling(count) else False if count <= DENSE_UP_TO else None
-        self.may_stall = bool(self.sweeps and discount > 1 - 1e-5 and order is None)
+        self.is_too_dense: bool = earlier is not None and earlier.is_too_dense
+        self.sweeps = self.is_too_dense or self.sweeps
+        self.may_stall = not self.is_too_dense and bool(
+            self.sweeps and discount > 1 - 1e-5 and order is None
+        )
 
     @cached_property
     def chain(self) -> sparse.csr_array:
@@ -233,10 +237,12 @@ class LinearSystem:
     def _factorised(self, *, cheap: bool) -> "Factors | DenseFactors | SparseElimination":
         """Sparse LU subtracts, and so loses an exit that is rarer than rounding error."""
         chain, count = (self.chain, self.discount, self.leak), len(self.leak)
+        # A model that hints at an order is a thin slab, whose factors are sparser than its band.
+        widest = None if not cheap else flat_band if self.order is None else any_band
         if self.discount < 1:
-            return Factors(*chain, cheap=cheap)
+            return Factors(*chain, widest=widest)
         with suppress(SolverError):
-            factors = Factors(*chain, cheap=cheap)
+            factors = Factors(*chain, widest=widest)
             if np.abs(factors.solve(np.ones(count))).max() < ENDLESS:
                 return factors
         if count <= DENSELY_UP_TO:
@@ -255,7 +261,7 @@ class LinearSystem:
                 self._factors = self._factorised(cheap=True)
                 self.sweeps = False
             except TooDense:
-                self.sweeps = True
+                self.sweeps = self.is_too_dense = True
         return self.sweeps
 
 
