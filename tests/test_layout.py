@@ -33,7 +33,7 @@ def test_the_cross_check_shares_no_solver_code():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     allowed = """errors support analysis.crosscheck dp.iterated mdp.arrays mdp.constraints mdp.model
         mdp.pairs mdp.policies numerics.precision results.evaluation results.parts
-        results.solution"""
+        results.solution results.structure"""
     ours = {module.removeprefix("lpmdp.") for module in modules if module.startswith("lpmdp.")}
     assert [module for module in ours if not module.startswith(tuple(allowed.split()))] == []
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}

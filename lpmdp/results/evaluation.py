@@ -1,13 +1,13 @@
 """A policy with its values, occupation and measures, as pandas objects."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from lpmdp.errors import ModelError, unknown
+from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Values
 from lpmdp.mdp.constraints import Expression, as_expression
@@ -15,6 +15,7 @@ from lpmdp.mdp.model import MDP, opened
 from lpmdp.mdp.policies import Deterministic
 from lpmdp.numerics.precision import summed
 from lpmdp.results.parts import Absent, Parts
+from lpmdp.results.structure import Monotonicity, monotonicity, thresholds
 from lpmdp.support.checks import Array
 from lpmdp.support.text import printable
 
@@ -101,9 +102,27 @@ class Evaluation:
         """The largest value of the state variable `along` at which `action` is certain.
 
         It is indexed by the other state variables, and where there is none it is -1 (or one
-        below the variable's least value, if that is negative).
+        below the variable's least value, if that is negative). In a box that `Model.solve` grew,
+        only the thresholds that rest on trusted actions are listed.
         """
-        return thresholds(self._arrays, self._parts.stationary.policy.chances == 1, action, along)
+        certain, trust = self._parts.stationary.policy.chances == 1, self._parts.trust
+        trusted = None if trust is None or trust.box_was_given else trust.actions
+        return thresholds(self._arrays, certain, action, along, trusted)
+
+    def monotone(self, *, along: Mapping[str, str]) -> Monotonicity:
+        """Whether the policy is monotone: a report that is true or false, with its `violations`.
+
+        With the other variables held, the action's place in `mdp.actions` must never fall
+        ("increasing") or never rise ("decreasing") as the variable grows. A state that mixes
+        actions is judged by all of them. States with one action, terminal states and those that
+        a grown box does not trust are passed over.
+
+        Args:
+            along: a direction for each variable, such as `{"stock": "decreasing"}`. Values that
+                are not numbers are ordered as the states first list them. Under a horizon,
+                "period" is a variable too.
+        """
+        return monotonicity(self._arrays, self._parts, along)
 
     @property
     def _arrays(self) -> Arrays:
@@ -165,20 +184,3 @@ def policy_table(result: Evaluation) -> pd.DataFrame:
     table = pd.concat([result.values, result.actions], axis=1)
     has_gain = parts_of(result).stationary.worth.gain is not None
     return table.assign(gain=result.gain) if has_gain else table
-
-
-def thresholds(mdp: Arrays, taken: Array, action: Hashable, along: str) -> pd.Series:
-    """See `Evaluation.thresholds`; `taken` marks pairs."""
-    if action not in mdp.actions:
-        raise unknown("action", action, mdp.actions)
-    if along not in mdp.states.names:
-        raise unknown("state variable", along, mdp.states.names)
-    offered = np.flatnonzero(mdp.pair_action == mdp.actions.get_loc(action))
-    states = mdp.states.take(mdp.pair_state[offered]).to_frame(index=False)
-    if not pd.api.types.is_numeric_dtype(states[along]):
-        raise ModelError(f"A threshold needs a numeric state variable, and {along!r} is not.")
-    level = (
-        states[along].where(taken[offered], min(-1, states[along].min() - 1)).rename("threshold")
-    )
-    others = [states[name] for name in states if name != along and states[name].nunique() > 1]
-    return level.groupby(others or np.zeros(len(level), dtype=int)).max()

@@ -89,6 +89,7 @@ class Trust:
     reported: Array
     lower_values: Array | None
     box_was_given: bool
+    # By state: whose action is trusted, where those are not the `trusted` states.
     actions: Array | None = None
 
 

@@ -7,9 +7,9 @@ from lpmdp.dp.iterated.chain import Process
 from lpmdp.errors import Error
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.constraints import Constraint, PeriodTerm, Term
-from lpmdp.results.evaluation import thresholds
 from lpmdp.results.parts import Absent, Duals, Parts
 from lpmdp.results.solution import Solution
+from lpmdp.results.structure import thresholds
 from lpmdp.support.checks import Array
 
 _NEVER_EDITED = ("highs", "policy-iteration", "value-iteration")
