@@ -22,6 +22,8 @@ else:
 _FAINTEST = 1e-8
 _MARKERS = "osD^v"
 _DASHES = ("-", "--", ":", "-.")
+# How a state that mixes actions is marked.
+MIXING: dict[str, Any] = {"marker": "*", "s": 110, "color": "C3", "zorder": 3, "label": "randomise"}
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -54,6 +56,26 @@ def whole_ticks(*lines: Any) -> None:
 
     for line in lines:
         line.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def positions(values: pd.Index, line: Any) -> Array:
+    """Labels an axis with these values, and gives their places on it."""
+    line.set_label_text(literal(values.name))
+    if pd.api.types.is_integer_dtype(values) and len(values) > 1:
+        whole_ticks(line)
+        return values.to_numpy()
+    places, every = np.arange(len(values)), slice(None, None, 1 + len(values) // 20)
+    line.set_ticks(places[every], [literal(value) for value in values[every]])
+    return places
+
+
+def cells(grid: pd.DataFrame, ax: Axes, **style: Any) -> Any:
+    """Draws a table as coloured cells, blank where it is NaN, and returns their mesh."""
+    across, up = (
+        np.concatenate([[each[0] - 0.5], (each[1:] + each[:-1]) / 2, [each[-1] + 0.5]])
+        for each in (positions(grid.columns, ax.xaxis), positions(grid.index, ax.yaxis))
+    )
+    return ax.pcolormesh(across, up, grid.to_numpy(dtype=float), **style)
 
 
 def occupation(
@@ -197,21 +219,7 @@ def _grid(
 
 
 def _heat_map(grid: pd.DataFrame, label: str, title: str, ax: Axes | None, **style: Any) -> Axes:
-    ax, places = axes(ax), []
-    for values, line in ((grid.columns, ax.xaxis), (grid.index, ax.yaxis)):
-        line.set_label_text(literal(values.name))
-        if pd.api.types.is_integer_dtype(values) and len(values) > 1:
-            places.append(values.to_numpy())
-            whole_ticks(line)
-        else:
-            places.append(np.arange(len(values)))
-            every = slice(None, None, 1 + len(values) // 20)
-            line.set_ticks(places[-1][every], [literal(value) for value in values[every]])
-    edges = [
-        np.concatenate([[each[0] - 0.5], (each[1:] + each[:-1]) / 2, [each[-1] + 0.5]])
-        for each in places
-    ]
-    mesh = ax.pcolormesh(edges[0], edges[1], grid.to_numpy(dtype=float), **style)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax = axes(ax)
+    ax.figure.colorbar(cells(grid, ax, **style), ax=ax, label=label)
     ax.set_title(title)
     return ax

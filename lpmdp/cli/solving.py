@@ -66,7 +66,7 @@ def solve(
         lpmdp.save(solution, save)
     if plot:
         panels: list[Any] = [lpmdp.plot.occupation, lpmdp.plot.reduced_costs]
-        if isinstance(solution, lpmdp.SupplyChainSolution):
+        if not solution.mixture:  # a draw among policies has no one map
             panels.insert(0, lpmdp.plot.policy)
         options.draw(plot, [partial(panel, solution) for panel in panels])
     if details["ok"] is False:

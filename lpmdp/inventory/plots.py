@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpmdp.analysis.plots import Axes, axes, literal, nested_style, whole_ticks
+from lpmdp.analysis.plots import MIXING, Axes, axes, literal, nested_style, whole_ticks
 from lpmdp.errors import ModelError
 from lpmdp.inventory.chain import SupplyChain
 from lpmdp.inventory.result import SupplyChainSolution
@@ -17,7 +17,7 @@ from lpmdp.solving import quickest
 _X_LABEL = "open customer orders, x"
 
 
-def policy(solution: SupplyChainSolution, *, ax: Axes | None = None) -> Axes:
+def replenishing(solution: SupplyChainSolution, *, ax: Axes | None = None) -> Axes:
     """The states in which to replenish, under r(x): the paper's Figure 1.
 
     With phases, the region is that of the phase that replenishes most.
@@ -28,7 +28,7 @@ def policy(solution: SupplyChainSolution, *, ax: Axes | None = None) -> Axes:
     ax.scatter(region[:, 0], region[:, 1], s=14, color="0.55", label="replenish")
     mixed = solution.randomized.index.to_frame().query("x in @points.index")
     if len(mixed):
-        ax.scatter(mixed.x, mixed.y, marker="*", s=110, color="C3", zorder=3, label="randomise")
+        ax.scatter(mixed.x, mixed.y, **MIXING)
     ax.set(title="Optimal policy, no shipment pending", ylabel="stock, y")
     ax.set_ylim(top=max(points, default=0) + 2 + len(ax.lines))
     ax.legend(loc="upper left")
