@@ -139,11 +139,13 @@ def _draw_map(
         across, up = positions(columns, ax.xaxis), positions(rows, ax.yaxis)
         handles.append(ax.scatter(across[column[marked]], up[row[marked]], **MIXING))
     if handles and (has_scale or len(used) > _MOST_NAMES):
-        ax.legend(handles=handles, loc="upper right")  # the colour bar has the margin
+        # The colour bar has the margin, and on the map the legend's star would pass for a state.
+        ax.legend(handles=handles, loc="upper right", bbox_to_anchor=(1, -0.12), borderaxespad=0)
     elif handles:
         # Labels are passed apart, or Matplotlib would drop those that start with an underscore.
         names = [handle.get_label() for handle in handles]
-        ax.legend(handles, names, title="action", loc="upper left", bbox_to_anchor=(1, 1))
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(handles, names, title="action", ncols=1 + len(names) // 12, **beside)
 
 
 def _draw_steps(
