@@ -10,7 +10,7 @@ def admission_control(arrival_rate=0.9, service_rate=1.0, reward=20.0, waiting_c
         if state.queue > 0:
             yield service_rate, {"queue": state.queue - 1}
 
-    return lpmdp.from_events(
+    return lpmdp.Model(
         variables={"queue": (0, 50)},
         initial={"queue": 0},
         actions=lambda state: ["admit", "reject"] if state.queue < 50 else ["reject"],
@@ -27,8 +27,8 @@ def admission_control(arrival_rate=0.9, service_rate=1.0, reward=20.0, waiting_c
 
 
 if __name__ == "__main__":
-    best = lpmdp.solve(admission_control())
+    best = admission_control().solve()
     print(f"Profit per unit time: {best.objective:.4f}")
     print(f"Admit while the queue is at most {best.thresholds('admit', along='queue').item()}.")
-    polite = lpmdp.solve(admission_control(), constraints=[lpmdp.average("rejections") <= 0.05])
+    polite = admission_control().solve(constraints=[lpmdp.average("rejections") <= 0.05])
     print(polite.constraints.to_string())

@@ -6,21 +6,21 @@ import lpmdp
 
 
 def inventory(mean_demand=21, setup_cost=64, holding_cost=1, shortage_cost=9):
-    demands = list(enumerate(poisson.pmf(range(4 * mean_demand + 20), mean_demand).tolist()))
+    demands = lpmdp.outcomes(poisson(mean_demand))
 
     def events(state, level):
-        for demand, probability in demands:
+        for probability, demand in demands:
             left = level - demand
-            yield probability, left, holding_cost * max(left, 0) + shortage_cost * max(-left, 0)
+            cost = holding_cost * max(left, 0) + shortage_cost * max(-left, 0)
+            yield probability, max(left, 0), cost
 
-    return lpmdp.from_events(
+    return lpmdp.Model(
         variables={"stock": (0, 100)},
         initial=0,
         actions=lambda state: range(state.stock, 101),  # the level to order up to
         events=events,
         # At zero stock or below an order is always placed, so those states can be one.
         lump_cost=lambda state, level: setup_cost * (level > state.stock or state.stock == 0),
-        boundary="clip",
         time="discrete",
         criterion="average",
     )
@@ -33,5 +33,5 @@ def reorder_rule(solution):
 
 
 if __name__ == "__main__":
-    best = lpmdp.solve(inventory())
+    best = inventory().solve()
     print(f"(s, S) = {reorder_rule(best)}, at a cost of {best.objective:.5f} per period")
