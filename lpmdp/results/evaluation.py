@@ -119,7 +119,7 @@ class Evaluation:
 
         Args:
             along: a direction for each variable, such as `{"stock": "decreasing"}`. Values that
-                are not numbers are ordered as the states first list them. Under a horizon,
+                are not numbers are ordered as the states list them. Under a horizon,
                 "period" is a variable too.
         """
         return monotonicity(self._arrays, self._parts, along)

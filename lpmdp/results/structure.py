@@ -5,6 +5,7 @@ A line is a set of states that differ in one variable only.
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,7 @@ class Monotonicity:
         breaks, ties = len(self._violations), int(self._violations["tie"].sum())
         lines = [f"False: the policy is not {claim}, in {breaks:,} of {pairs}."]
         if ties:
-            which = "Every break is" if ties == breaks else f"Of these breaks, {ties:,} may be"
+            which = "Every break is" if ties == breaks else f"In {ties:,} of them the break is"
             lines.append(f"{which} only a tie: actions of zero reduced cost would mend it.")
         if ties and self._is_priced:
             lines.append("That is at the shadow prices: those actions may miss a constraint.")
@@ -124,11 +125,16 @@ def trusted_actions(mdp: Arrays, parts: Parts) -> Array:
 
 
 def ranked(states: pd.Index, name: str) -> tuple[Array, pd.Index]:
-    """Each state's rank in a variable, and its values: by size if numbers, or as first listed."""
-    values = states.get_level_values(labels.variables(states).index(name)).infer_objects()
+    """Each state's rank in a variable, and its values: by size if numbers, or else as listed."""
+    level = labels.variables(states).index(name)
+    values = states.get_level_values(level).infer_objects()
     is_numeric = pd.api.types.is_numeric_dtype(values)
-    ranks, ordered = pd.factorize(values.to_numpy(), sort=is_numeric, use_na_sentinel=False)
-    return ranks, labels.label_index(ordered, [name])
+    ranks, distinct = pd.factorize(values.to_numpy(), sort=is_numeric, use_na_sentinel=False)
+    if not is_numeric and level > 0:
+        earlier = np.array(labels.as_coded(states).codes[:level])
+        order = _listed_order(ranks, np.count_nonzero(np.diff(earlier), axis=0) == 0)
+        ranks, distinct = np.argsort(order)[ranks], distinct[order]
+    return ranks, labels.label_index(distinct, [name])
 
 
 def lines_along(states: pd.Index, name: str, wanted: Array) -> tuple[Array, Array]:
@@ -193,3 +199,27 @@ def _room(line: Array, least: Array, most: Array) -> tuple[Array, Array]:
     floor = pd.Series(least).groupby(line).cummax()
     ceiling = pd.Series(most[::-1]).groupby(line[::-1]).cummin()
     return floor.to_numpy(), ceiling.to_numpy()[::-1]
+
+
+def _listed_order(ranks: Array, continues: Array) -> Array:
+    """The ranks of first appearance, in the order that runs of states list them.
+
+    The first run may lack a value, as period 0 often does, and a later run shows where it belongs.
+    `continues` says whether each state shares its earlier variables with the one before.
+    """
+    steps = np.column_stack([ranks[:-1], ranks[1:]])[continues & (np.diff(ranks) != 0)]
+    sorter = TopologicalSorter[int](dict.fromkeys(range(ranks.max() + 1), ()))
+    for before, after in np.unique(steps, axis=0).tolist():
+        sorter.add(after, before)
+    try:
+        sorter.prepare()
+    except CycleError:  # the runs disagree
+        return np.arange(ranks.max() + 1)
+    order: list[int] = []
+    ready: set[int] = set()
+    while sorter.is_active():
+        ready.update(sorter.get_ready())
+        order.append(min(ready))
+        ready.remove(order[-1])
+        sorter.done(order[-1])
+    return np.array(order)

@@ -115,6 +115,12 @@ def test_names_are_ordered_as_listed():
     assert both.violations["neighbour"].tolist() == [("new", 0), ("worn", 0)]
 
 
+def test_a_name_that_the_first_states_lack_keeps_its_place():
+    best = {(0, "worn"): "b", (1, "new"): "a", (1, "worn"): "b", (1, "broken"): "c"}
+    wear = {"x": (0, 1), "wear": ["new", "worn", "broken"]}
+    assert solved(best, wear).monotone(along={"wear": "increasing"})
+
+
 def test_the_period_is_a_variable():
     def events(state, action):
         return [(1, {"x": 1} if action == "invest" else {})]
