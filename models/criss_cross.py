@@ -40,7 +40,7 @@ def criss_cross(arrival_rate=0.3, rate2=1.0, buffer=15, rate1=2.0, rate3=2.0):
 if __name__ == "__main__":
     best = criss_cross().solve()
     print(f"Least average number of jobs: {best.objective:.6f}")
-    # What does it cost to promise class 3 a mean stay of 0.65? Little's law gives their number.
-    promise = lpmdp.average("class 3 jobs") <= 0.3 * 0.65
+    # What does it cost to promise class 3 a mean stay of 0.62? Little's law gives their number.
+    promise = lpmdp.average("class 3 jobs") <= 0.3 * 0.62
     prompt = criss_cross().solve(constraints={"promise": promise})
     print(prompt.constraints.to_string())
