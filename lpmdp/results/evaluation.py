@@ -153,7 +153,8 @@ class Evaluation:
         return facts
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {"randomized states": self.randomized, "policy": policy_table(self)}
+        mixing = self.randomized
+        tables = {"randomized states": mixing.loc[:, mixing.any()], "policy": policy_table(self)}
         return {name: table for name, table in tables.items() if len(table)}
 
     def __repr__(self) -> str:

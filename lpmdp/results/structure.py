@@ -167,9 +167,10 @@ def thresholds(
     by_line = certain.rename("threshold").groupby(line)
     if trusted is None:
         return by_line.max()
-    # A threshold rests on the states up to it, and on the first in which the action is not taken.
-    first_above = level.where(level > by_line.transform("max"), np.inf).groupby(line).min()
-    first_unknown = level.where(~known, np.inf).groupby(line).min()
+    # A threshold rests on its own state, and on the next, in which the action is not taken.
+    is_above = level > by_line.transform("max")
+    first_above = level.where(is_above, np.inf).groupby(line).min()
+    first_unknown = level.where(is_above & ~known, np.inf).groupby(line).min()
     return by_line.max()[(first_unknown > first_above) | np.isinf(first_unknown)]
 
 

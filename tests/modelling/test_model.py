@@ -2,6 +2,7 @@
 
 import io
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -144,6 +145,41 @@ def test_functions_need_make_no_sense_where_the_process_never_goes():
     assert model.to_mdp().states.tolist() == [(0, 0), (2, 0), (4, 0)]
     ignored = walk(events=lambda s: [(1, {}), (0 * s.x, (np.nan, -5)), (s.x > 5, {"x": 99})])
     assert ignored.to_mdp().n_states == 1
+
+
+def busy(s):
+    count = s.x > 0
+    count += s.y > 0
+    return count
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda s: (s.x > 0) + (s.y > 0),
+        lambda s: (s.x > 0) - (s.y > 0),
+        lambda s: True + (s.y > 0),
+        busy,
+        lambda s: 2 ** (10 * s.x),
+        lambda s: 2**-s.x,
+        lambda s: s.x**25 - s.y,
+        lambda s: np.arange(100)[s.x**2],
+    ],
+)
+def test_functions_count_as_python_does(cost, vectorized):
+    def events(s):
+        return [(0.5, {"x": np.minimum(s.x + 1, 9)}), (0.5, {"y": np.minimum(s.y + 1, 9)})]
+
+    mdp = walk(events=events, cost=cost, vectorized=vectorized).to_mdp()
+    exact = [float(cost(SimpleNamespace(x=int(x), y=int(y)))) for x, y in mdp.states]
+    assert mdp.costs.tolist() == approx(exact, rel=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_bitwise_not_of_one_state_is_refused():
+    with pytest.raises(ModelError, match="logical_not"):
+        walk(allowed=lambda s: ~(s.x == 0), vectorized=False).to_mdp()
 
 
 def test_a_long_chain_takes_few_calls():

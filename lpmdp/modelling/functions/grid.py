@@ -8,6 +8,7 @@ import pandas as pd
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp import labels
+from lpmdp.modelling.functions.column import Column
 from lpmdp.modelling.functions.space import Space
 from lpmdp.support.checks import Array, plain
 from lpmdp.support.frozen import freeze
@@ -63,7 +64,7 @@ class Grid:
         )
 
     def as_states(self, columns: Any) -> Any:
-        states = self.space.State._make(np.ascontiguousarray(each).view() for each in columns)
+        states = self.space.State._make(np.ascontiguousarray(each).view(Column) for each in columns)
         freeze(*states)
         return states
 

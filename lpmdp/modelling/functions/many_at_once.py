@@ -27,9 +27,9 @@ CHUNK = 2**15
 _STATES_PER_LEVEL = 2_000
 _HOW = (
     "With vectorized=True each field of the state is a read-only array of many states. Write "
-    "np.where(s.x > 0, a, b) for an if, np.minimum and np.maximum for min and max, & | ~ for and, "
-    "or and not, np.array(table)[s.x] for a look-up, and x = x - 1 for x -= 1. Give an event that "
-    "cannot happen the weight 0. Or leave vectorized out."
+    "np.where(s.x > 0, a, b) for an if, np.minimum and np.maximum for min and max, & for and, "
+    "| for or, np.logical_not for not, np.array(table)[s.x] for a look-up, and x = x - 1 for "
+    "x -= 1. Give an event that cannot happen the weight 0. Or leave vectorized out."
 )
 
 
@@ -129,9 +129,10 @@ class _Search:
         apart = abs(added(batch.moves[[place]], -alone.moves)).data.sum()
         amounts = [(batch.flows[name], own) for name, own in alone.flows.items()]
         amounts += [(batch.lumps[name], own) for name, own in alone.lumps.items()]
-        # A library may round a long array otherwise than a short one.
+        # A library may round a long array otherwise than a short one, also in terms that cancel.
         is_same = (
-            abs(among[place] - own[0]) <= 1e-9 * np.abs(among).max() for among, own in amounts
+            abs(among[place] - own[0]) <= 1e-9 * abs(own[0]) + 1e-14 * np.abs(among).max()
+            for among, own in amounts
         )
         if apart > 1e-9 * alone.moves.data.sum() or not all(is_same):
             raise _MixesStates(

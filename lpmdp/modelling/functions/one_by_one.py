@@ -34,7 +34,7 @@ def explore_one_by_one(rules: Rules) -> Explored:
         for number, state in enumerate(explorer.states):
             if number % _REPORT_EVERY == 0:
                 count(number, len(explorer.states))
-            if not (rules.terminal and rules.terminal(state)):
+            if not (rules.terminal and _truth(rules.terminal(state))):
                 explorer.add_state(number, state)
     return explorer.result()
 
@@ -72,7 +72,7 @@ class _Explorer:
         actions, allowed = self.rules.actions, self.rules.allowed
         if callable(actions):
             actions = action_list(actions(state), lambda: self.space.describe(state))
-        if allowed and not (actions := [each for each in actions if allowed(state, each)]):
+        if allowed and not (actions := [each for each in actions if _truth(allowed(state, each))]):
             raise no_action(self.space.describe(state))
         return actions
 
@@ -80,6 +80,8 @@ class _Explorer:
         if state not in self.numbers:
             if len(self.states) == self.rules.max_states:
                 checks.within_state_limit(len(self.states) + 1, self.rules.max_states)
+            # NumPy's scalars would make (x > 0) + (y > 0) at most 1, in some states only.
+            state = state._make(map(checks.plain, state))
             self.numbers[state] = len(self.states)
             self.states.append(state)
         return self.numbers[state]
@@ -217,6 +219,15 @@ class _Explorer:
             for name, ends in self.space.box.items()
         }
         return [Overshoot(np.array(pairs), np.array(weights), beyond, excess, {})]
+
+
+def _truth(answer: Any) -> bool:
+    if type(answer) is int and answer < 0:
+        raise ModelError(
+            f"allowed or terminal gave {answer}, where True or False is needed. On one state, ~ "
+            "does not mean not: write np.logical_not, or give vectorized=True."
+        )
+    return bool(answer)
 
 
 def _finite(value: Any, name: str | None) -> float:
