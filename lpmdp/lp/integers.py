@@ -3,11 +3,12 @@
 HiGHS takes 1e-9 for zero, so a big M lets flow through a switch that is off. Each M is first cut
 down to what its row can need. HiGHS's best point is then solved exactly with its integers fixed,
 and HiGHS's bound is believed only on a program that is well scaled. Otherwise the search goes on
-here, by branching on certified LPs.
+here, by branching on certified LPs. Only that branching can prove that there is no point.
 """
 
 import heapq
 import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lpmdp.errors import SolverError
 from lpmdp.lp.highs import Highs, NotOptimal, Units
 from lpmdp.lp.vertices import solve_program
 from lpmdp.numerics.graph import entry_rows
@@ -32,6 +34,8 @@ _FAINT = 1e-4
 _DOUBT = 1e-8
 # Nodes times entries: a minute or so.
 _WORK = 3e6
+# In seconds. It bounds the overtime that a hard choice among switches can take.
+_TIME_FOR_SWITCHES = 5.0
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,10 @@ def search(
         values, bound = Highs(tight, units).run_integer(gap, offset)
     except NotOptimal as stop:
         if stop.conflict is not None and best is None and _is_well_scaled(tight) and not is_faint:
-            raise
+            # HiGHS is likely right, so a short search for any point has to prove it, or refute it.
+            any_point = replace(tight, cost=np.zeros(len(tight.cost)))
+            values = _branch(any_point, units, gap, offset, None, _WORK / 10).values
+            best = _completed(program, units, values)
     except progress.OutOfTime:
         pass
     else:
@@ -129,7 +136,10 @@ def _branch(
             heapq.heappush(nodes, _Node(rank, next(order), bound, *child))
     if best is None:
         if nodes:
-            raise NotOptimal("No integer point was found. Make the model's big Ms smaller.")
+            raise NotOptimal(
+                "No integer point was found, and it is not proved that there is none. Check the "
+                "rows on the integers, and make the model's big Ms smaller."
+            )
         raise NotOptimal("No integer point is feasible.", conflict=np.empty(0, dtype=int))
     bound = min(closed, best.objective, *(each.bound for each in nodes))
     return replace(best, bound=max(bound, floor), is_final=not nodes)
@@ -141,15 +151,54 @@ def _good_enough(best: Best, gap: float, offset: float) -> float:
 
 
 def _completed(program: Program, units: Units, values: Array) -> Best | None:
-    """The best point that has these integers, if there is one."""
-    lower, upper = (
-        np.where(program.integer, values.round(), each)
-        for each in (program.column_lower, program.column_upper)
-    )
-    with suppress(NotOptimal):
-        found = _relaxed(program, units, lower, upper)
-        return found and replace(found, bound=-np.inf)
+    """The best point that has these integers, or failing that more switches on."""
+    for whole in with_switches_on(program, values):
+        lower, upper = (
+            np.where(program.integer, whole, each)
+            for each in (program.column_lower, program.column_upper)
+        )
+        with suppress(NotOptimal):
+            if found := _relaxed(program, units, lower, upper):
+                return replace(found, bound=-np.inf)
     return None
+
+
+def with_switches_on(program: Program, values: Array) -> Iterator[Array]:
+    """These values; then with the free switches on that the integers' own rows allow; then any.
+
+    A solver may leave every switch off in a state that is too rare for it to see, and no policy
+    does that. A switch is an integer that loosens all its rows with continuous variables at once.
+    """
+    last = values = np.where(program.integer, values.round(), values)
+    yield values
+    is_shared = program.sizes @ ~program.integer > 0
+    entries = program.matrix.tocoo()
+    rows, is_positive = entries.row, entries.data > 0
+    has_lower, has_upper = np.isfinite(program.row_lower), np.isfinite(program.row_upper)
+
+    def tightens(ahead: Array, behind: Array) -> Array:
+        meets_bound = is_shared[rows] & np.where(is_positive, ahead[rows], behind[rows])
+        return np.bincount(entries.col, meets_bound, len(values)) > 0
+
+    way = 1.0 * tightens(has_lower, has_upper) - tightens(has_upper, has_lower)
+    way *= program.integer
+    for ways in (way * (way * program.cost <= 0), way):
+        switches = Program(
+            -ways,
+            program.matrix[~is_shared],
+            program.row_lower[~is_shared],
+            program.row_upper[~is_shared],
+            np.clip(values + np.minimum(ways, 0), program.column_lower, program.column_upper),
+            np.clip(values + np.maximum(ways, 0), program.column_lower, program.column_upper),
+            program.integer,
+        )
+        found = None
+        with suppress(SolverError), progress.limited(_TIME_FOR_SWITCHES):
+            found = Highs(switches, Units()).run_integer(DEFAULT_GAP, 0.0)[0]
+        if found is not None:
+            found = np.where(program.integer, found.round(), values)
+            if not np.array_equal(found, last):
+                yield (last := found)
 
 
 def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best | None:
@@ -175,7 +224,8 @@ def _relaxed(program: Program, units: Units, lower: Array, upper: Array) -> Best
     try:
         solved = solve_program(node, units)
     except NotOptimal as stop:
-        if stop.conflict is None:
+        # HiGHS's verdict comes without the variables that show it, and is no proof.
+        if stop.conflict is None or not stop.conflict.size:
             raise
         return None
     objective, found = float(program.cost @ solved.vertex.values), solved.certificate

@@ -66,8 +66,9 @@ def solve_linear(
 
 def solve_integer(edited: Edited, warm_start: bool, gap: float) -> Outcome:
     best = _search(edited, gap, None)
-    with progress.overtime(), _with_integers_at(edited, best.values) as fixed:
-        return _as_integer(solve_linear(fixed, warm_start, ranges=False), edited, best, gap)
+    return _finished(
+        edited, best.values, lambda fixed: solve_linear(fixed, warm_start, ranges=False), best, gap
+    )
 
 
 def read(edited: Edited, values: Array, duals: Array | None, gap: float) -> Solution:
@@ -80,9 +81,12 @@ def read(edited: Edited, values: Array, duals: Array | None, gap: float) -> Solu
         raise _stale(f"{program.column_name(int(column))} is {values[column]:g}, not an integer")
     best = _search(edited, gap, values)
     _require_as_good(edited, values, best.objective, best.size, gap)
-    with progress.overtime(), _with_integers_at(edited, values) as fixed:
+
+    def read_rest(fixed: Edited) -> Outcome:
         left = np.array([variable.value or 0.0 for variable in fixed.compiled.variables])
-        return _as_integer(_read_linear(fixed, left, None, gap), edited, best, gap).solution
+        return _read_linear(fixed, left, None, gap)
+
+    return _finished(edited, values, read_rest, best, gap).solution
 
 
 def _read_linear(edited: Edited, values: Array, duals: Array | None, gap: float = 0.0) -> Outcome:
@@ -156,6 +160,29 @@ def _search(edited: Edited, gap: float, known: Array | None) -> integers.Best:
                 except NotOptimal as relaxed:
                     stop = relaxed
         raise explained(program, stop) from None
+
+
+def _finished(
+    edited: Edited,
+    values: Array,
+    finish: Callable[[Edited], Outcome],
+    best: integers.Best,
+    gap: float,
+) -> Outcome:
+    """The outcome at these integers. If they leave no policy, others still may."""
+    cost = edited.program.cost
+    with progress.overtime():
+        for whole in integers.with_switches_on(edited.program, values):
+            if cost @ (whole - values) > ROUGH * best.size:
+                # The search did not count these switches, so its end proves nothing of this point.
+                best = replace(best, is_final=False)
+            with suppress(InfeasibleError), _with_integers_at(edited, whole) as fixed:
+                return _as_integer(finish(fixed), edited, best, gap)
+    raise SolverError(
+        "The best integers found leave no policy, though others may. They switch off a state that "
+        "is all but never visited, or count on flow that circles. Leave the rare states without "
+        "binaries, or use a discount or a horizon."
+    )
 
 
 @contextmanager
