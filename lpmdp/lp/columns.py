@@ -31,6 +31,9 @@ MAX_ROUNDS = 2_000
 PRECISION = 1e-11
 # Violations are charged more and more, which visits milder policies than seeking feasibility alone.
 _PENALTIES = (1.0, 10.0, 100.0, 1e4)
+# Totals this many times the known ones would drown those in the master problem.
+_LINGERING = 1e4
+_HALVINGS = 16
 # Makes HiGHS's absolute tolerance finer than PRECISION.
 _MASTER_UNITS = Units(2.0**-10, 2.0**-10)
 
@@ -124,6 +127,36 @@ class PolicyPool:
         self.totals.append(totals)
         self.terms.append(terms)
 
+    def _is_new(self, totals: Array) -> bool:
+        return not (np.array(self.totals) == totals).all(axis=1).any()
+
+    def _lingers(self, terms: Array, known: Array) -> bool:
+        is_unlimited = self.problem.mdp.most_visits == np.inf
+        return is_unlimited and bool((terms > _LINGERING * known)[known > 0].any())
+
+    def _add_at_lower_prices(
+        self, objective: Array, duals: Array, bounds: Array, known: Array
+    ) -> None:
+        """Without a discount, a price that is too high pays a policy to linger for 1e40 steps.
+
+        Bisection finds the policies short of that, until one goes as far as the bounds ask.
+        """
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            share = (low + high) / 2
+            weights = objective - np.append(0, share * duals)
+            start = self.policies[np.argmin(np.array(self.totals) @ weights)]
+            with progress.listening(None):
+                optimum, found, terms = self.best(weights, start)
+            if self._lingers(terms, known):
+                high = share
+                continue
+            low = share
+            if self._is_new(found):
+                self._add(optimum, found, terms)
+            if duals @ (found[1:] - bounds) >= 0:
+                return
+
     def _generate(
         self, objective: Array, lower: Array, upper: Array, penalty: float | None
     ) -> Mixture:
@@ -139,9 +172,13 @@ class PolicyPool:
                 with progress.listening(None):
                     optimum, found, found_terms = self.best(weights, start)
                 noise = np.abs(weights) @ (shares @ terms + found_terms) * self.precision / 100
-                is_new = not (totals == found).all(axis=1).any()
-                if is_new and (shares @ totals - found) @ weights > noise:
-                    self._add(optimum, found, found_terms)
+                if self._is_new(found) and (shares @ totals - found) @ weights > noise:
+                    known = np.maximum(terms.max(axis=0), np.append(0, least_limit(lower, upper)))
+                    if self._lingers(found_terms, known):
+                        bounds = np.where(duals > 0, lower, np.where(duals < 0, upper, 0))
+                        self._add_at_lower_prices(objective, duals, bounds, known)
+                    if len(self.policies) == len(totals):
+                        self._add(optimum, found, found_terms)
                     break
             else:
                 used = np.flatnonzero(shares)

@@ -32,6 +32,8 @@ from lpmdp.support.checks import Array
 
 # Occupation below this share of a thousand steps, or of all if they are fewer, is noise.
 _VISIT_NOISE = 1e-13
+# A price may be noise if all that it charges is below this share of the objective's terms.
+_PRICE_NOISE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,27 @@ def read_policy(
 ) -> Reading:
     """`proposal` is what dynamic programming found, for the states on which the LP is silent."""
     progress.report("reading and checking the policy")
+    if problem.may_circle and (plain := _without_faint_prices(problem, vertex)):
+        with suppress(Error):
+            if (reading := _read(problem, plain, proposal, ranges)).certificate.is_accurate:
+                return reading
+    return _read(problem, vertex, proposal, ranges)
+
+
+def _without_faint_prices(problem: Problem, vertex: Vertex) -> Vertex | None:
+    """A price that is mere rounding still pays a policy to repeat a free cycle without end."""
+    duals, sizes = problem.side_duals(vertex), np.abs(vertex.values)
+    worth = np.abs(duals) * (abs(problem.rows.matrix) @ sizes)
+    is_faint = (duals != 0) & (worth <= _PRICE_NOISE * (np.abs(problem.costs) @ sizes))
+    if not is_faint.any():
+        return None
+    kept = np.append(vertex.row_duals[: -len(duals)], np.where(is_faint, 0.0, duals))
+    return vertex._replace(row_duals=kept)
+
+
+def _read(
+    problem: Problem, vertex: Vertex, proposal: Optimum | None, ranges: Ranges | None
+) -> Reading:
     optimum = with_ties_to_first(_lagrangian_optimum(problem, vertex, proposal))
     if problem.is_on_pairs and not problem.rows:
         return _unconstrained(problem, vertex, optimum)
