@@ -171,7 +171,7 @@ def with_switches_on(program: Program, values: Array) -> Iterator[Array]:
     """
     last = values = np.where(program.integer, values.round(), values)
     yield values
-    is_shared = program.sizes @ ~program.integer > 0
+    is_shared = program.sizes @ np.where(program.integer, 0.0, 1.0) > 0
     entries = program.matrix.tocoo()
     rows, is_positive = entries.row, entries.data > 0
     has_lower, has_upper = np.isfinite(program.row_lower), np.isfinite(program.row_upper)

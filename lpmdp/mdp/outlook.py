@@ -112,6 +112,16 @@ class Outlook:
         """For a model that users edit: rows that they have yet to add may make it finite."""
         return self.banned if self.is_finite else ~self.allowed
 
+    def why_banned(self, pair: int) -> str:
+        mdp, state = self.mdp, self.mdp.pair_state[pair]
+        if not self.allowed[pair]:
+            return "staying there for ever costs something, passes a bound, or breaks must_end"
+        if not self.viable[pair]:
+            return "after it the process may never end, at an infinite cost or past a bound"
+        if not self.reached[state]:
+            return f"no policy of finite cost reaches {mdp.describe_state(state)} from the start"
+        return "it leads to a state whose value is not finite"
+
     def solvable(self, costs: Array) -> Array:
         return np.where(self.banned, np.inf, costs)
 

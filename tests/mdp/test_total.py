@@ -236,3 +236,73 @@ def test_continuous_time():
         boundary="clip",
     )
     assert checked(busy).objective == approx(10.5)
+
+
+MOVES = {"N": (0, 1), "S": (0, -1), "E": (1, 0), "W": (-1, 0)}
+
+
+def on_grid(size, x, y):
+    return min(max(x, 0), size - 1), min(max(y, 0), size - 1)
+
+
+@pytest.mark.parametrize("bound", [total("moves") == 500, total("moves") >= 500], ids=str)
+def test_a_price_that_is_only_rounding_pays_for_no_cycle(bound):
+    def events(s, action):
+        if action == "wait":
+            yield 1, (s.x, s.y)
+        for way, (dx, dy) in MOVES.items():
+            if action != "wait" and np.dot((dx, dy), MOVES[action]) >= 0:
+                yield 0.8 if way == action else 0.1, on_grid(8, s.x + dx, s.y + dy)
+
+    field = lpmdp.from_events(
+        variables={"x": (0, 7), "y": (0, 7)},
+        initial=(0, 0),
+        actions=[*MOVES, "wait"],
+        events=events,
+        terminal=lambda s: s.x == s.y == 7 or (3 * s.x + 5 * s.y) % 11 == 7,
+        terminal_cost=lambda s: s.x == s.y == 7,
+        measures={"moves": lambda s, action: action != "wait"},
+        time="discrete",
+        criterion="total",
+        sense="max",
+    )
+    solution = lpmdp.solve(field, constraints=bound)
+    assert solution.objective == approx(1) and solution.value_of("moves") >= 500 - 1e-6
+
+
+def test_a_price_that_overshoots_lets_no_lingering_policy_drown_the_others():
+    def events(s, action):
+        for way, (dx, dy) in MOVES.items():
+            yield 0.85 if way == action else 0.05, on_grid(20, s.x + dx, s.y + dy)
+
+    field = lpmdp.from_events(
+        variables={"x": (0, 19), "y": (0, 19)},
+        initial=(0, 0),
+        actions=list(MOVES),
+        events=events,
+        cost=lambda s, action: 1 + 0.3 * ((7 * s.x + 3 * s.y) % 5),
+        terminal=lambda s: (s.x, s.y) in ((19, 19), (2, 3)),
+        terminal_cost=lambda s: 40 * (s.x == 2),
+        measures={"m": lambda s, action: (abs(s.x - s.y) <= 1) + 0.1 * (action == "E")},
+        time="discrete",
+        criterion="total",
+    )
+    solution = lpmdp.solve(field, constraints=total("m") >= 30, method="highs")
+    assert solution.objective == approx(57.8215859397) and solution.pivots == 0
+
+
+@pytest.mark.parametrize("edit", ["setlb", "fix"])
+def test_flow_that_is_asked_of_a_held_pair(edit):
+    risky = ("a", "jump", 1, {"pit": 0.1, "end": 0.9}), ("pit", "dig", 1, "pit")
+    lp = lpmdp.formulate(graph(("a", "safe", 3, "end"), *risky), form="dual")
+    getattr(lp.model.z["a", "jump"], edit)(0.1)
+    with pytest.raises(lpmdp.InfeasibleError, match=r"z\[a,jump\].*holds it at zero.*never end"):
+        lp.solve()
+
+
+def test_a_users_zero_on_a_held_pair_outlasts_the_hold():
+    model = graph(("a", "leave", 5, "end"), ("a", "sit", 0, "a", 1))
+    lp = lpmdp.formulate(model, form="dual", constraints=total("m") <= 3)
+    lp.model.stay["a"].setub(0)
+    lp.model.side.deactivate()
+    assert lp.solve().objective == 5

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from lpmdp.errors import InfeasibleError
 from lpmdp.lp.driver import scale
 from lpmdp.lp.highs import Units
 from lpmdp.lp.matrix import Columns, Problem, SideRows
@@ -17,6 +18,7 @@ from lpmdp.lp.pyomo.compiler import Compiled, compile_model, has_entries
 from lpmdp.lp.pyomo.forms import Form, Written
 from lpmdp.lp.pyomo.primal_edits import bellman_problem, primal_problem, with_multiples_undone
 from lpmdp.lp.vertices import typical_units
+from lpmdp.mdp.outlook import Outlook
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.program import Program, Vertex
 from lpmdp.results.certificate import reduced_costs
@@ -139,8 +141,19 @@ def as_edited(
             outlook = (problem and problem.with_outlook().outlook) or outlook
         finally:
             written.hold(outlook.written_bans)
+        if form == "dual":
+            _require_no_flow_asked(bare.compiled, outlook)
         original = replace(original, outlook=outlook)
     return Edited(original, form, written, switches_ban=switches_ban)
+
+
+def _require_no_flow_asked(compiled: Compiled, outlook: Outlook) -> None:
+    lower = compiled.program.column_lower[: outlook.mdp.n_pairs]
+    for pair in np.flatnonzero(outlook.written_bans & (lower > 0)).tolist():
+        raise InfeasibleError(
+            f"{compiled.variables[pair].name} must be at least {lower[pair]:g}, but lpmdp holds it "
+            f"at zero: {outlook.why_banned(pair)}. Drop that bound, or use a discount or a horizon."
+        )
 
 
 def _with_constant_rows_rounded(compiled: Compiled) -> Compiled:

@@ -81,7 +81,7 @@ def _listing(compiled: Compiled) -> _Listing:
                 places.append(place)
     matrix = program.matrix.tocsr()[np.array(places, dtype=int)]
     # GLPK refuses an integer variable whose bound is a fraction.
-    lowers, uppers = program.column_lower, program.column_upper
+    lowers, uppers = program.column_lower, program.column_upper + 0.0
     lowers = np.where(program.integer, np.ceil(lowers - 1e-12 * np.abs(lowers)), lowers)
     uppers = np.where(program.integer, np.floor(uppers + 1e-12 * np.abs(uppers)), uppers)
     mentioned = (program.cost != 0) | (np.bincount(matrix.indices, minlength=len(lowers)) == 0)

@@ -31,6 +31,8 @@ Form = Literal["primal", "dual"]
 
 # A plain attribute of the model, so that it follows clones and pickles.
 _ORIGIN = "_lpmdp_origin"
+# The bound of a pair that lpmdp holds. Its sign tells it from a zero that the user sets later.
+_HELD = -0.0
 # The set of states, and the components, of each kind of pair that is no decision.
 _ENDINGS = {
     END: ("terminal_states", Block("ended", "at_end")),
@@ -93,14 +95,14 @@ class Written:
         """Keep flow off these pairs, in place of those held before. The user's own edits stay."""
         origin, is_dual = _origin(self.model), self.source[0] == "dual"
         for pair in origin.get("held", ()):
-            if is_dual and self.variables[pair].ub == 0:
+            if is_dual and _is_held(self.variables[pair]):
                 self.variables[pair].setub(None)
             elif not is_dual and self.rows[pair] is not None:
                 self.rows[pair].activate()
         origin["held"] = []
         for pair in [] if banned is None else np.flatnonzero(banned).tolist():
             if is_dual and self.variables[pair].ub is None:
-                self.variables[pair].setub(0)
+                self.variables[pair].setub(_HELD)
             elif not is_dual and self.rows[pair] is not None and self.rows[pair].active:
                 self.rows[pair].deactivate()
             else:
@@ -256,6 +258,10 @@ def _digest(mdp: Arrays) -> tuple[Any, ...]:
     arrays = [mdp.costs, mdp.transitions.data, mdp.transitions.indices]
     arrays += [each for each in (mdp.durations, mdp.discounts) if each is not None]
     return mdp.sense, repr(mdp.criterion), *(zlib.crc32(array.tobytes()) for array in arrays)
+
+
+def _is_held(variable: Any) -> bool:
+    return variable.ub == 0 and bool(np.signbit(variable.ub))
 
 
 def _origin(model: Any) -> dict[str, Any]:
