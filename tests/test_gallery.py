@@ -129,3 +129,13 @@ def test_one_state_at_a_time_gives_the_same_mdp(name, parameters, box, monkeypat
     assert singly.pairs.equals(at_once.pairs)
     np.testing.assert_allclose(singly.costs, at_once.costs, rtol=1e-12, atol=1e-12)
     assert abs(singly.transitions - at_once.transitions).max() < 1e-14
+
+
+def test_a_bound_that_one_policy_meets_gives_that_policy():
+    best = family("criss_cross")().solve(
+        constraints=[lpmdp.average("class 3 jobs") <= 0.21], method="highs"
+    )
+    assert len(best.randomized) == 1
+    played = lpmdp.evaluate(best.mdp, best.policy)
+    assert played.objective == approx(0.8476011943, rel=1e-9)
+    assert played.value_of(lpmdp.average("class 3 jobs")) == approx(0.21, rel=1e-9)

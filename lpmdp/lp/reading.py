@@ -111,10 +111,14 @@ def _read(
     if problem.is_on_pairs and not problem.rows:
         return _unconstrained(problem, vertex, optimum)
     readings = []
-    for source, occupation in _candidates(problem, vertex, optimum):
-        readings.append(_constrained(problem, vertex, optimum, source, occupation))
+    for chain, occupation in _candidates(problem, vertex, optimum):
+        readings.append(_constrained(problem, vertex, optimum, chain, occupation))
         if readings[-1].certificate.is_accurate and readings[-1].certificate.strain < 1e-11:
             break
+    # A mixture has no policy table, so a few more digits are no reason to prefer one.
+    is_attained = any(each.certificate.is_accurate for each in readings)
+    if not is_attained and (mixture := _mixture(problem, vertex)):
+        readings.append(_constrained(problem, vertex, optimum, mixture, mixture.occupation))
     if problem.outlook and problem.may_circle and not any(r.certificate.passes for r in readings):
         problem.outlook.require_playable(vertex.values[: problem.mdp.n_pairs])
     if not readings:
@@ -223,8 +227,8 @@ def _attains(
 
 def _candidates(
     problem: Problem, vertex: Vertex, optimum: Optimum
-) -> Iterator[tuple[Chain | Mixture, Array]]:
-    """What may attain the LP's solution, the likeliest first, each with its occupation."""
+) -> Iterator[tuple[Chain, Array]]:
+    """Policies that may attain the LP's solution, the likeliest first, each with its occupation."""
     mdp, found = problem.mdp, vertex.values[: problem.mdp.n_pairs]
     negligible, outlook = problem.negligible_visits(vertex.values), problem.outlook
     flow, best, allowed = problem.balance, optimum.chain.policy, np.isfinite(optimum.costs)
@@ -238,8 +242,10 @@ def _candidates(
             occupation = chain.occupation(mdp.initial, negligible=negligible)
             if np.isfinite(occupation).all() and (not outlook or outlook.is_playable(occupation)):
                 yield chain, occupation
-    if (flow.may_mix or outlook) and problem.rows:
+
+
+def _mixture(problem: Problem, vertex: Vertex) -> Mixture | None:
+    if (problem.balance.may_mix or problem.outlook) and problem.rows:
         with suppress(Error):
-            settled = problem.with_added_settled(vertex.values)
-            mixture = PolicyPool(settled, to_play=True).solve()
-            yield mixture, mixture.occupation
+            return PolicyPool(problem.with_added_settled(vertex.values), to_play=True).solve()
+    return None
