@@ -1,10 +1,13 @@
 """Unbounded variables: the box grows until the answer is that of the infinite model."""
 
+import numpy as np
 import pytest
 from pytest import approx
 
 import lpmdp
 from lpmdp import average
+from lpmdp.dp.policy_iteration import optimize
+from lpmdp.mdp.model import opened
 
 
 def queue(load=0.8, **changes):
@@ -154,3 +157,36 @@ def test_an_overloaded_queue_has_a_discounted_cost():
     right = model.solve(box={"jobs": 3_000}, method="policy-iteration")
     assert model.solve().values.tolist()[:20] == approx(right.values.tolist()[:20], rel=1e-7)
     assert lpmdp.solve(model.to_mdp()).objective == approx(right.objective, rel=1e-8)
+
+
+def test_a_policy_that_gives_up_in_small_boxes():
+    """A concave cost makes the edge cheap. Improving on such a policy can overflow its bias."""
+    up, effort = 0.1765, 56.46
+
+    def events(s, action):
+        down = [0.05, 0.3, 0.5][action]
+        return [(up, s.x + 1), (down, s.x - 1), (1 - up - down, s.x)]
+
+    model = lpmdp.Model(
+        variables={"x": (None, None)},
+        initial=3,
+        actions=[0, 1, 2],
+        events=events,
+        cost=lambda s, action: abs(s.x) ** 0.5 + effort * action**2,
+        time="discrete",
+        criterion="average",
+        vectorized=True,
+        max_states=2_000,
+    )
+
+    def working_from(level):
+        """By detailed balance."""
+        x = np.arange(-200, 200)
+        weights = np.cumprod(up / np.where(x >= level, 0.3, 0.05))
+        return weights @ (abs(x) ** 0.5 + effort * (x >= level)) / weights.sum()
+
+    best = min(map(working_from, range(-5, 6)))
+    assert model.solve(method="policy-iteration").objective == approx(best, rel=1e-9)
+    mdp, hints = opened(model.to_mdp(box={"x": (-100, 1300)}))
+    idle = optimize(mdp, mdp.minimised, hints, start=mdp.offsets[:-1])
+    assert idle.found.objective[0] == approx(best, rel=1e-9)

@@ -22,7 +22,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from lpmdp.errors import ModelError
+from lpmdp.errors import ModelError, SolverError
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values, improvements, tie_tolerance
 from lpmdp.mdp.constraints import Summary
@@ -44,6 +44,8 @@ from lpmdp.support.checks import Array
 
 # Gains that differ by less than this share of their terms are the same.
 GAIN_NOISE = 1e-12
+# In steps.
+_AGES = 1e30
 _MOST_LAPS = 5
 _NUDGE = 1e-10
 
@@ -80,10 +82,20 @@ class Average(Criterion):
         """Only rounding leads back to a policy. After that, ties are left as they are."""
         # A myopic policy can take so long to reach its recurrent class that its bias is noise.
         chain = start if isinstance(start, _Chain) else _Chain(_patient(mdp, costs, hints), hints)
+        may_restart = chain is start
         seen, nudged, laps, steps = set[int](), costs, 0, improvements(mdp)
         while True:
             next(steps)
             found = chain.values(nudged)
+            overflows = not np.isfinite(found.values).all()
+            if may_restart and (overflows or (seen and _is_stuck(found))):
+                chain, may_restart, seen = _Chain(_patient(mdp, costs, hints), hints), False, set()
+                continue
+            if overflows:
+                raise SolverError(
+                    "A policy takes over 1e300 steps to pass from one part of the model to "
+                    "another, so its bias overflows. Use a discount, or a smaller model."
+                )
             if (key := hash(chain.policy.pairs.tobytes())) in seen:
                 seen, laps = set(), laps + 1
                 if laps > 1:
@@ -211,6 +223,11 @@ def _patient(mdp: Arrays, costs: Array, hints: Hints) -> Deterministic:
     nearly = replace(mdp, criterion=Discounted(1 - 1e-6), durations=None)
     costs = costs / mdp.times
     return Deterministic(mdp, nearly.criterion.optimize(nearly, costs, hints, None, None).pairs)
+
+
+def _is_stuck(found: Values) -> bool:
+    """From a policy that all but never leaves some region, improvement crawls, and may overflow."""
+    return bool(np.abs(found.values).max() > _AGES * _gain_size(found).max() > 0)
 
 
 def _improved(current: Optimum, *, break_ties: bool) -> Array:

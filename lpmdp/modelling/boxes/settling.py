@@ -43,7 +43,7 @@ _BY_STATE = 100
 _FIRST_REACH = (48, 32, 12, 6, 4)
 # The factors for a side on which the optimum presses hard, presses, or does not.
 _FAST, _STEADY, _SLOW = 2.0, 1.5, 1.25
-_HARD_PRESSED = 1e-3
+_HARD_PRESSED, _GIVEN_UP = 1e-3, 0.05
 # Moves with a smaller share of their pair's weight are no jumps that the box must hold.
 _COMMON_MOVE = 1e-2
 # The boxes that must agree in a row, while the optimum presses on an edge.
@@ -111,6 +111,11 @@ class _Trial:
             side: float(shares[pairs].sum()) for side, (pairs, _) in _passed(self.built).items()
         }
 
+    @property
+    def lives_on_edge(self) -> bool:
+        """Such a policy has given up, and is a worse start than none."""
+        return max(self.pressure.values(), default=0) > _GIVEN_UP
+
 
 class Search:
     def __init__(
@@ -175,7 +180,7 @@ class Search:
                 reach |= {side: max(jump, reach[side]) for side, jump in self.jumps.items()}
                 built = self._built(reach, earlier)
         mdp, start = _prepared(built), None
-        if earlier is not None and not mdp.criterion.horizon:
+        if earlier is not None and not (mdp.criterion.horizon or earlier.lives_on_edge):
             start = carried(
                 earlier.mdp, earlier.pairs, _inner(_limits(earlier.built), self.sides), mdp
             )
