@@ -32,15 +32,17 @@ def queue_with_one_speed_a_state():
     return lp
 
 
-def test_switches_that_are_left_off_in_rare_states_are_turned_on():
+@pytest.mark.filterwarnings("ignore:The search stopped")
+def test_switches_that_are_left_off_in_rare_states_are_turned_on(monkeypatch):
+    monkeypatch.setattr("lpmdp.lp.integers._WORK", 1e5)
     lp = queue_with_one_speed_a_state()
-    solution = lp.solve(time_limit=2)
+    solution = lp.solve()
     assert solution.objective == approx(40.8976674373) and solution.error_bound < 1e-5
     assert lpmdp.evaluate(lp.mdp, solution).objective == approx(solution.objective)
     for pair in lp.model.pairs:
         if pair[0] > 20:
             lp.model.on[pair].set_value(0)
-    assert lp.read(time_limit=0.5).objective == approx(solution.objective)
+    assert lp.read().objective == approx(solution.objective)
 
 
 def test_infeasible_is_said_only_where_it_is_proved(monkeypatch):
