@@ -106,6 +106,10 @@ class LinearSystem:
         found = self._iterate_transposed(weights) if self.mixes else None
         return np.maximum(self._visits(weights) if found is None else found, 0)
 
+    def swept_visits(self, weights: Array) -> Array | None:
+        """`visits` by sweeps alone; None if they stall."""
+        return self._ordered.solve_transposed(weights, 0.0)
+
     def refined_visits(
         self, weights: Array, visits: Array, negligible: Callable[[], float]
     ) -> Array:

@@ -10,6 +10,9 @@ from lpmdp.numerics.linear import LinearSystem
 from lpmdp.numerics.precision import RAREST, negligible_for
 from lpmdp.support.checks import Array
 
+# An anchor serves as long as no state has this many times its visits.
+_BUSIER = 4.0
+
 
 class LongRun:
     """Gain, bias and limiting distribution of a chain with any class structure.
@@ -17,27 +20,58 @@ class LongRun:
     The chain is stopped on reaching one anchor state in each recurrent class, which makes its
     equations regular. The anchor is the class's busiest state: with a rare one, the time to
     reach it would swamp every digit. With `times`, a visit to each state lasts that long.
+    `earlier` is the chain of a policy nearby, whose anchors may serve again.
     """
 
     def __init__(
-        self, chain: sparse.csr_array, order: Array | None, times: Array | None = None
+        self,
+        chain: sparse.csr_array,
+        order: Array | None,
+        times: Array | None = None,
+        earlier: "LongRun | None" = None,
     ) -> None:
         self.classes = recurrent_classes(chain)
         self.times = np.ones(chain.shape[0]) if times is None else times
         self.recurrent = np.flatnonzero(self.classes >= 0)
-        self.anchors = busiest_states(chain, self.classes, order)
-        is_anchor = np.isin(chain.indices, self.anchors)
+        self.resolved_to = np.inf
+        if not (earlier and self._keeps_anchors(chain, order, earlier)):
+            self._stop_at(busiest_states(chain, self.classes, order), chain, order, None)
+            # In one round from each anchor back to it.
+            self.visits: Array = self.system.visits(self.start)
+
+    def _stop_at(
+        self,
+        anchors: Array,
+        chain: sparse.csr_array,
+        order: Array | None,
+        earlier: LinearSystem | None,
+    ) -> None:
+        self.anchors = anchors
+        is_anchor = np.isin(chain.indices, anchors)
         stopped = chain.copy()
         stopped.data[is_anchor] = 0
         stopped.eliminate_zeros()
-        self.entering = sparse.csr_array(chain[:, self.anchors])
+        self.entering = sparse.csr_array(chain[:, anchors])
         ending = np.bincount(entry_rows(chain), chain.data * is_anchor, chain.shape[0])
-        self.system = LinearSystem(stopped, 1.0, ending=ending, order=order)
+        self.system = LinearSystem(stopped, 1.0, ending=ending, order=order, earlier=earlier)
         self.start = np.zeros(chain.shape[0])
-        self.start[self.anchors] = 1
-        # In one round from each anchor back to it.
-        self.visits = self.system.visits(self.start)
-        self.resolved_to = np.inf
+        self.start[anchors] = 1
+
+    def _keeps_anchors(
+        self, chain: sparse.csr_array, order: Array | None, earlier: "LongRun"
+    ) -> bool:
+        """Where factors are too dense, finding the anchors costs more than all the rest."""
+        classes = np.arange(self.classes.max() + 1)
+        if not (
+            earlier.system.is_too_dense and np.array_equal(self.classes[earlier.anchors], classes)
+        ):
+            return False
+        self._stop_at(earlier.anchors, chain, order, earlier.system)
+        visits = self.system.swept_visits(self.start)
+        if visits is None or not np.abs(visits).max() <= _BUSIER:
+            return False
+        self.visits = np.maximum(visits, 0)
+        return True
 
     def values(self, costs: Array) -> tuple[Array, Array, Array]:
         """The bias, the gain, and the gain of the absolute cost."""

@@ -107,7 +107,7 @@ class Average(Criterion):
             pairs = _improved(Optimum(chain, found, nudged), break_ties=not laps)
             if np.array_equal(pairs, chain.policy.pairs) or laps > _MOST_LAPS:
                 return Optimum(chain, found, costs)
-            chain = _Chain(Deterministic(mdp, pairs), hints)
+            chain = _Chain(Deterministic(mdp, pairs), hints, chain.long_run)
 
     def shortfall(self, optimum: Optimum, terms: Array) -> float:
         chain, found, mdp = optimum.chain, optimum.found, optimum.chain.mdp
@@ -180,11 +180,11 @@ class _ManyGains(_OneGain):
 
 
 class _Chain(Chain):
-    def __init__(self, policy: Policy, hints: Hints) -> None:
+    def __init__(self, policy: Policy, hints: Hints, earlier: LongRun | None = None) -> None:
         super().__init__(policy, hints)
         mdp = policy.mdp
         times = None if mdp.durations is None else policy.select(mdp.durations)
-        self.long_run = LongRun(policy.select(mdp.transitions), hints.order, times)
+        self.long_run = LongRun(policy.select(mdp.transitions), hints.order, times, earlier)
 
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
         return Values(*self.long_run.values(self.policy.select(costs)))
