@@ -77,7 +77,8 @@ def checked_policy(mdp: Arrays, policy: object) -> Randomized:
     if mdp.criterion.horizon and not _varies_by_period(mdp, policy):
         once = checked_policy(replace(mdp.stated, criterion=Discounted(0.0)), policy)
         return Randomized(mdp, np.tile(once.chances, mdp.criterion.horizon))
-    single, is_terminal = _choices(mdp) <= 1, _choices(mdp) == 0
+    choices = _choices(mdp)
+    single, is_terminal = choices <= 1, choices == 0
     given = (
         _from_frame(mdp, policy) if isinstance(policy, pd.DataFrame) else _from_choices(mdp, policy)
     )

@@ -127,6 +127,7 @@ def _settled_policies(process: Process, costs: Array, limit: int) -> Iterator[tu
     if process.is_total:
         policy = paths.ending_policy(process, costs)
         values = Chain(process, process.certain(policy)).objective(costs)
+    first = policy
     # Each step stands for the same time, however long its pair lasts (Schweitzer, 1971).
     pace = _MOVE * process.times.min() / process.times
     for step in range(1, limit + 1):
@@ -150,13 +151,7 @@ def _settled_policies(process: Process, costs: Array, limit: int) -> Iterator[tu
             # Until it has had time to cross a grid of this size, a policy may only seem settled.
             is_settled = not is_worse.any() and step**2 >= len(values)
             if is_settled or step >= min(_LONGEST_WAIT, limit / 2):
-                yield step, _that_ends(process, policy, costs)
-
-
-def _that_ends(process: Process, policy: Array, costs: Array) -> Array:
-    if not process.is_total:
-        return policy
-    return paths.still_ending(process, policy, paths.ending_policy(process, costs))
+                yield step, paths.still_ending(process, policy, first)
 
 
 def _backwards(process: Process, costs: Array, horizon: int) -> Array:

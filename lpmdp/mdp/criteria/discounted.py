@@ -18,7 +18,7 @@ from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import NOISE, Chain, Optimum, Values, improvements
 from lpmdp.mdp.constraints import Summary
-from lpmdp.mdp.criteria.interface import Criterion, Flow
+from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import accurate_losses, doubt_in
 from lpmdp.mdp.policies import Deterministic, Policy
 from lpmdp.numerics.compiling import arrays_of, read_only, worth_compiling
@@ -57,9 +57,6 @@ class Discounted(Criterion):
 
     def summaries(self, step_rate: float) -> dict[Summary, float]:
         return {"average": step_rate / self.steps, "total": 1.0}
-
-    def equations(self, mdp: Arrays) -> Flow:
-        return Flow(mdp)
 
     def chain(self, policy: Policy, hints: Hints) -> Chain:
         return DiscountedChain(policy, hints, _system(policy, hints))

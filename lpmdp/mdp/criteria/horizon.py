@@ -15,7 +15,7 @@ from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.discounted import Discounted
-from lpmdp.mdp.criteria.interface import Criterion, Flow
+from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import sum_rounding
 from lpmdp.mdp.periods import Periods
 from lpmdp.mdp.policies import Deterministic, Policy
@@ -57,9 +57,6 @@ class FiniteHorizon(Criterion):
                 "2**31 - 1 in all. Use a shorter horizon, or a criterion without one."
             )
         return Periods(mdp, self.horizon)
-
-    def equations(self, mdp: Arrays) -> Flow:
-        return Flow(mdp)
 
     def chain(self, policy: Policy, hints: Hints) -> Chain:
         return _Chain(policy, hints)

@@ -47,9 +47,9 @@ class Criterion(ABC):
     def summaries(self, step_rate: float) -> dict[Summary, float]:
         """What `average` and `total` mean, where they exist: a factor on the sum of z × amount."""
 
-    @abstractmethod
     def equations(self, mdp: Arrays) -> "Flow":
         """The LP's rows."""
+        return Flow(mdp)
 
     @abstractmethod
     def chain(self, policy: Policy, hints: Hints) -> Chain:

@@ -18,7 +18,7 @@ from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values, tie_tolerance
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.average import GAIN_NOISE
-from lpmdp.mdp.criteria.interface import Criterion, Flow
+from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import accurate_losses, levelled
 from lpmdp.mdp.criteria.shortest_path import shortest_path
 from lpmdp.mdp.graph import end_components, leading_to, reached_from
@@ -60,9 +60,6 @@ class Total(Criterion):
 
     def prepared(self, mdp: Arrays) -> Arrays:
         return with_stays(mdp)
-
-    def equations(self, mdp: Arrays) -> Flow:
-        return Flow(mdp)
 
     def chain(self, policy: Policy, hints: Hints) -> Chain:
         return _Chain(policy, hints)
