@@ -59,7 +59,7 @@ def settled_states(chain: Chain) -> Array:
         return np.zeros(mdp.n_states, dtype=bool)
     taken = chain.policy.chances > 0
     circling, reached = end_components(mdp, taken)[1], reached_from(mdp, taken, mdp.initial > 0)
-    circling &= ~leading_to(mdp, taken, states_of(mdp, taken & ~circling))[mdp.pair_state]
+    circling = circling & ~leading_to(mdp, taken, states_of(mdp, taken & ~circling))[mdp.pair_state]
     counted = reached & states_of(mdp, circling & ((mdp.costs != 0) | mdp.criterion.must_end))
     if counted.any():
         fault = "must_end rules out" if mdp.criterion.must_end else "has no finite sum"

@@ -22,7 +22,7 @@ from lpmdp.support.checks import Array
 def solve_backwards(mdp: Arrays, hints: Hints, method: str) -> Solution:
     stated, costs = mdp.stated, mdp.stated.minimised
     final = None if stated.final is None else mdp.sign * stated.final
-    found = induction(mdp, lambda _: costs, final, tie_tolerance(mdp))
+    found = induction(mdp, costs, final, tie_tolerance(mdp))
     size, error = float(stated.initial @ found.size), float(stated.initial @ found.error)
     gap = min(mdp.steps * found.residual, error)
     error += np.count_nonzero(stated.initial) * EPSILON * size

@@ -29,7 +29,7 @@ def warn_of_edge(solution: Solution, chain: Chain | None = None) -> None:
     if chain is None or not mdp.is_even:
         share = solution.edge_share
     else:
-        visits = chain.values(1.0 * mdp.edge, slack=EDGE_SHARE / 10).objective
+        visits = chain.objective(1.0 * mdp.edge, EDGE_SHARE / 10)
         share = float(mdp.initial @ visits) / mdp.steps
     if share > EDGE_SHARE:
         warn(
@@ -69,7 +69,7 @@ def optimal_solution(
     return Solution(
         mdp=handle(mdp, chain.hints),
         method=method,
-        objective=float(mdp.initial @ worth.objective) + 0.0,
+        objective=float(mdp.stated.initial @ worth.objective[: mdp.stated.n_states]) + 0.0,
         error_bound=certificate.error_bound,
         bellman_residual=residual,
         duality_gap=certificate.gap,

@@ -13,7 +13,10 @@ from scipy import sparse
 from lpmdp.errors import ModelError, unknown
 from lpmdp.mdp import labels, pairs
 from lpmdp.mdp.constraints import Expression, PeriodTerm, Summary, Term
-from lpmdp.numerics.graph import entry_rows, row_blocks, row_sums
+from lpmdp.numerics.choices import Choices
+from lpmdp.numerics.compiling import worth_compiling
+from lpmdp.numerics.graph import entry_rows
+from lpmdp.numerics.loops import bellman
 from lpmdp.support.checks import Array
 from lpmdp.support.frozen import FrozenMapping, freeze
 
@@ -23,7 +26,6 @@ if TYPE_CHECKING:
 Sense = Literal["min", "max"]
 
 _LARGEST_COST = 1e120
-_FLOW_UP_TO = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,7 +80,10 @@ class Arrays:
 
     @cached_property
     def pair_state(self) -> Array:
-        return np.repeat(np.arange(self.n_states, dtype=np.int32), np.diff(self.offsets))
+        # Quicker than np.repeat where states have few pairs.
+        steps = np.zeros(self.n_pairs, np.int32)
+        steps[self.offsets[1:-1]] = 1
+        return np.cumsum(steps, out=steps)
 
     @property
     def stated(self) -> "Arrays":
@@ -143,31 +148,33 @@ class Arrays:
         own: sparse.csr_array = sparse.csr_array((leaving, *places), shape=chain.shape)
         return own - away
 
-    def outflow(self, values: Array) -> Array:
-        """`flow @ values`."""
-        return self._through_flow(values, -1)
+    def outflow(self, values: Array) -> tuple[Array, Array]:
+        """`flow @ values`, and the size of its terms. A large model does without `flow`."""
+        if not self.is_large:
+            return self.flow @ values, abs(self.flow) @ np.abs(values)
+        is_scalar = self.discounts is None
+        matrix, factor = (self.transitions, self.factors) if is_scalar else (self.moves, 1.0)
+        model = self.pair_state, matrix.indptr, matrix.indices, matrix.data, self.leak, factor
+        flows, terms = np.empty(self.n_pairs), np.empty(self.n_pairs)
+        bellman.outflows.in_parts(self.n_pairs, matrix.nnz, *model, values, flows, terms)
+        return flows, terms
 
-    def outflow_terms(self, values: Array) -> Array:
-        """The size of the terms of `outflow`."""
-        return self._through_flow(np.abs(values), 1)
+    @property
+    def is_large(self) -> bool:
+        """Whether compiled loops repay the wait for them."""
+        return worth_compiling(self.n_states, self.stated.transitions.nnz)
 
-    def _through_flow(self, values: Array, sign: int) -> Array:
-        """A large model keeps `flow` only for the pairs that mostly stay, which alone need it."""
-        if self.transitions.nnz <= _FLOW_UP_TO:
-            return (self.flow if sign < 0 else abs(self.flow)) @ values
-        lingering, rows = self._lingering
-        found = values[self.pair_state] + sign * self.factors * (self.transitions @ values)
-        found[lingering] = (rows if sign < 0 else abs(rows)) @ values
-        return found
+    @property
+    def entries(self) -> tuple[Array, Array, Array]:
+        return self.transitions.indptr, self.transitions.indices, self.transitions.data
 
     @cached_property
-    def _lingering(self) -> tuple[Array, sparse.csr_array]:
-        staying = np.empty(self.n_pairs)
-        for rows, block in row_blocks(self.transitions):
-            owners = np.repeat(self.pair_state[rows], np.diff(block.indptr))
-            staying[rows] = row_sums(block, block.data * (block.indices == owners))
-        pairs = np.flatnonzero(staying > 0.75)
-        return pairs, self.flow_of(pairs)
+    def longest_row(self) -> int:
+        return int(np.diff(self.transitions.indptr).max())
+
+    @cached_property
+    def graph(self) -> Choices:
+        return Choices(self.offsets, self.pair_state, self.transitions, self.ending)
 
     @property
     def sign(self) -> float:
@@ -278,13 +285,19 @@ class Arrays:
 
     def first(self, wanted: Array) -> Array:
         """Each state's first pair among those wanted; every state must have one."""
+        if self.is_large:
+            return bellman.least_by_state(self.offsets, ~wanted)
         found = np.flatnonzero(wanted)
         return found[np.diff(self.pair_state[found], prepend=-1) > 0]
 
     def state_minimum(self, by_pair: Array) -> Array:
+        if self.is_large:
+            return by_pair[self.best_pair(by_pair)]
         return np.minimum.reduceat(by_pair, self.offsets[:-1])
 
     def best_pair(self, by_pair: Array) -> Array:
+        if self.is_large:
+            return bellman.least_by_state(self.offsets, by_pair)
         return self.first(by_pair == self.state_minimum(by_pair)[self.pair_state])
 
     def sum_by_state(self, by_pair: Array) -> Array:

@@ -37,13 +37,14 @@ class Values(NamedTuple):
     def scaled(self, sign: float, unit: float = 1.0) -> "Values":
         """With the sign; and with a bias that is a total again, where costs were in this unit."""
         if self.gain is None:
-            return Values(sign * self.values + 0.0)
+            return Values(self.values + 0.0 if sign > 0 else 0.0 - self.values)
         return Values(sign / unit * self.values + 0.0, sign * self.gain + 0.0, self.gain_size)
 
 
 class Chain(ABC):
     def __init__(self, policy: Policy, hints: Hints) -> None:
         self.mdp, self.policy, self.hints = policy.mdp, policy, hints
+        self._flowed: tuple[Values, tuple[Array, Array]] | None = None
 
     @abstractmethod
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
@@ -60,6 +61,16 @@ class Chain(ABC):
     @abstractmethod
     def terms(self, costs: Array, found: Values) -> Array:
         """By pair: the size of the terms in its reduced cost, which sets its rounding error."""
+
+    def objective(self, costs: Array, slack: float = 0.0) -> Array:
+        """From each starting state."""
+        return self.values(costs, slack=slack).objective
+
+    def outflow(self, found: Values) -> tuple[Array, Array]:
+        """The model's, kept so that reduced costs and their terms take one pass between them."""
+        if self._flowed is None or self._flowed[0] is not found:
+            self._flowed = found, self.mdp.outflow(found.values)
+        return self._flowed[1]
 
     def best_among(self, tied: Array, optimum: "Optimum") -> Array:
         """Those of the tied pairs that a finer comparison leaves."""

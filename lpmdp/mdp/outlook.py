@@ -189,6 +189,11 @@ class Outlook:
         """The solvers' policy with a real action in every state that has one."""
         mdp, free, owner = self.mdp, self.free[1], self.mdp.pair_state
         is_infinite = self.infinite.limit != 0
+        if (
+            isinstance(policy, Deterministic)
+            and not (is_infinite | mdp.is_stay[policy.pairs]).any()
+        ):
+            return policy
         given = Deterministic(mdp, np.where(is_infinite, self.infinite.pairs, policy.pairs))
         chances = np.where(is_infinite[owner], given.chances, policy.chances)
         staying = self._staying(chances)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.mdp.arrays import Arrays
+from lpmdp.numerics.graph import Rows
 from lpmdp.support.checks import Array
 
 
@@ -23,6 +24,9 @@ class Deterministic:
     def select(self, by_pair: Any) -> Any:
         """By state: what a step brings, of a vector or of a matrix's rows."""
         return by_pair[self.pairs]
+
+    def rows_of(self, matrix: sparse.csr_array) -> Rows:
+        return Rows(matrix, self.pairs)
 
     def spread(self, by_state: Array) -> Array:
         """By pair: its share of its state's amount."""
@@ -43,6 +47,9 @@ class Randomized:
 
     def select(self, by_pair: Any) -> Any:
         return self._mixing @ by_pair
+
+    def rows_of(self, matrix: sparse.csr_array) -> Rows:
+        return Rows(self.select(matrix))
 
     def spread(self, by_state: Array) -> Array:
         return by_state @ self._mixing

@@ -13,6 +13,7 @@ from scipy import sparse
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.graph import end_components
 from lpmdp.mdp.pairs import STAY
+from lpmdp.numerics.choices import Cycles
 from lpmdp.support.checks import Array
 
 
@@ -33,15 +34,26 @@ class WithStays(Arrays):
 
 def with_stays(mdp: Arrays) -> WithStays:
     component, inside = end_components(mdp)
-    places, matrix = mdp.offsets[1:][component >= 0], mdp.transitions
+    members: dict[str, Any] = {each.name: getattr(mdp, each.name) for each in fields(Arrays)}
+    if mdp.ending is not None and not inside.any():
+        prepared = WithStays(**members, base=mdp, cycling=inside)
+        vars(prepared).update(pair_state=mdp.pair_state, graph=mdp.graph)
+        return prepared
+    matrix, offsets = mdp.transitions, mdp.offsets + np.append(0, np.cumsum(component >= 0))
+    is_stated = np.ones(offsets[-1], dtype=bool)
+    is_stated[offsets[1:][component >= 0] - 1] = False
+    places = np.flatnonzero(is_stated)
 
     def padded(by_pair: Array, value: float = 0) -> Array:
-        return np.insert(by_pair, places, value)
+        longer = np.full(len(is_stated), value, by_pair.dtype)
+        longer[places] = by_pair
+        return longer
 
-    starts = np.insert(matrix.indptr, places, matrix.indptr[places])
-    shape = len(starts) - 1, mdp.n_states
-    members: dict[str, Any] = {each.name: getattr(mdp, each.name) for each in fields(Arrays)} | {
-        "offsets": mdp.offsets + np.append(0, np.cumsum(component >= 0)),
+    starts = np.zeros(len(is_stated) + 1, matrix.indptr.dtype)
+    np.cumsum(padded(np.diff(matrix.indptr)), out=starts[1:])
+    shape = len(is_stated), mdp.n_states
+    members |= {
+        "offsets": offsets,
         "pair_action": padded(mdp.pair_action, STAY),
         "costs": padded(mdp.costs),
         "measures": {name: padded(amounts) for name, amounts in mdp.measures.items()},
@@ -49,4 +61,8 @@ def with_stays(mdp: Arrays) -> WithStays:
         "ending": padded(np.zeros(mdp.n_pairs) if mdp.ending is None else mdp.ending, 1),
         "edge": None if mdp.edge is None else padded(mdp.edge),
     }
-    return WithStays(**members, base=mdp, cycling=padded(inside))
+    prepared = WithStays(**members, base=mdp, cycling=padded(inside))
+    # The new pairs lead nowhere, so they change no component.
+    prepared.graph.components = mdp.graph.components
+    prepared.graph.cycles = Cycles(component, prepared.cycling)
+    return prepared

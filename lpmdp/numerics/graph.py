@@ -1,14 +1,18 @@
 """Which states of a Markov chain can reach which."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from lpmdp.numerics.loops import graph as loops
 from lpmdp.support.checks import Array
 
 _BLOCK = 2**21
+_SHORT_ROW = 7
 
 
 def entry_rows(matrix: sparse.csr_array) -> Array:
@@ -35,6 +39,65 @@ def row_sums(matrix: sparse.csr_array, by_entry: Array) -> Array:
     return sums
 
 
+class Components(NamedTuple):
+    """The strongly connected components of a graph, numbered so that successors come first."""
+
+    order: Array
+    # Where each starts in that order of the states.
+    starts: Array
+    label: Array
+
+    @classmethod
+    def of(cls, begins: Array, ends: Array, indices: Array, entries: int) -> "Components":
+        return cls(*loops.components.over(len(begins) + entries)(begins, ends, indices))
+
+    @property
+    def number(self) -> int:
+        return len(self.starts) - 1
+
+
+class Rows:
+    """A Markov chain, as a row of a matrix for each state. It copies none of their entries."""
+
+    def __init__(self, matrix: sparse.csr_array, rows: Array | None = None) -> None:
+        self.source = matrix
+        self.rows: Any = slice(None) if rows is None else rows
+        self.begins, self.ends = matrix.indptr[:-1][self.rows], matrix.indptr[1:][self.rows]
+        self.count = len(self.begins)
+        self.graph = self.begins, self.ends, matrix.indices
+        self.arrays = *self.graph, matrix.data
+
+    @cached_property
+    def entries(self) -> int:
+        return int((self.ends - self.begins).sum())
+
+    @property
+    def are_long(self) -> bool:
+        """Whether a state has more successors than in a queue or on a grid."""
+        return self.entries > _SHORT_ROW * self.count
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        return self.source if isinstance(self.rows, slice) else self.source[self.rows]
+
+    @cached_property
+    def components(self) -> Components:
+        return Components.of(*self.graph, self.entries)
+
+    def recurrent_classes(self, leak: Array | None = None) -> Array:
+        """The recurrent class of each state, from 0; -1 where it is transient.
+
+        `leak` is the chance that the chain ends, by state.
+        """
+        label, stays = self.components.label, np.ones(self.components.number, dtype=bool)
+        if leak is not None:
+            stays[label[leak > 0]] = False
+        loops.closed.over(self.entries)(*self.graph, label, stays)
+        if not stays.any():
+            return np.full(self.count, -1)
+        return np.where(stays, np.cumsum(stays) - 1, -1)[label]
+
+
 def strong_components(sources: Array, targets: Array, count: int) -> Array:
     from scipy.sparse.csgraph import connected_components
 
@@ -43,17 +106,7 @@ def strong_components(sources: Array, targets: Array, count: int) -> Array:
 
 
 def recurrent_classes(chain: sparse.csr_array, leak: Array | None = None) -> Array:
-    """The recurrent class of each state of a Markov chain, from 0; -1 where it is transient.
-
-    `leak` is the chance that the chain ends, by state.
-    """
-    sources = entry_rows(chain)
-    component = strong_components(sources, chain.indices, chain.shape[0])
-    closed = np.ones(component.max() + 1, dtype=bool)
-    closed[component[sources[component[sources] != component[chain.indices]]]] = False
-    if leak is not None:
-        closed[component[leak > 0]] = False
-    return np.where(closed, np.cumsum(closed) - 1, -1)[component]
+    return Rows(chain).recurrent_classes(leak)
 
 
 def reachable(owners: Array, rows: sparse.csr_array, starts: Array) -> Array:

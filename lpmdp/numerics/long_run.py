@@ -1,17 +1,78 @@
 """A Markov chain in the long run."""
 
 from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from lpmdp.numerics.graph import entry_rows, recurrent_classes
-from lpmdp.numerics.linear import LinearSystem
-from lpmdp.numerics.precision import RAREST, negligible_for
+from lpmdp.numerics import mixing
+from lpmdp.numerics.compiling import worth_compiling
+from lpmdp.numerics.graph import Rows
+from lpmdp.numerics.linear import ALWAYS_FACTORISE_UP_TO, LinearSystem
+from lpmdp.numerics.loops.chain import value_residuals
+from lpmdp.numerics.precision import LOCAL, RAREST, negligible_for
 from lpmdp.support.checks import Array
 
 # An anchor serves as long as no state has this many times its visits.
 _BUSIER = 4.0
+# Beside a weight of 1 in each state, visits with this residual show which are the busiest.
+ROUGH = 0.05
+
+
+class Nearby(NamedTuple):
+    """What is known of a chain like the one at hand."""
+
+    # Whether it forgets its start within a few steps.
+    mixes: bool
+    # About each state's share of the visits, and the equations that gave those.
+    visits: Array | None = None
+    system: LinearSystem | None = None
+
+
+def long_run_of(
+    rows: Rows, order: Array | None, times: Array | None, nearby: Nearby | None
+) -> "LongRun | QuickRun":
+    """With `times`, a visit to each state lasts that long."""
+    is_large = rows.count > ALWAYS_FACTORISE_UP_TO and worth_compiling(rows.count, rows.source.nnz)
+    if is_large and order is None and (nearby is None or nearby.mixes):
+        chain = mixing.packed(rows, None)
+        if (shares := mixing.stationary(chain)) is not None:
+            return QuickRun(chain, shares, times)
+    return LongRun(rows, order, times, nearby)
+
+
+class QuickRun:
+    """Gain, bias and limiting distribution of a chain that soon forgets its start."""
+
+    nearby = Nearby(mixes=True)
+
+    def __init__(self, chain: mixing.Packed, shares: Array, times: Array | None) -> None:
+        self.chain, self.times = chain, np.ones(len(shares)) if times is None else times
+        self.stationary = shares / (shares @ self.times)
+
+    def gain(self, costs: Array) -> Array:
+        return np.full(len(costs), self.stationary @ costs)
+
+    def values(self, costs: Array, guess: Array | None = None) -> tuple[Array, Array, Array]:
+        gain, size = self.gain(costs), self.gain(np.abs(costs))
+        excess, zero = costs - gain * self.times, np.zeros(len(costs))
+        start = zero if guess is None else guess - self.gain(guess * self.times)
+        if (bias := mixing.values(self.chain, 1.0, excess, start, 0.0)) is not None:
+            bias -= self.gain(bias * self.times)
+            residual, terms = value_residuals(*self.chain.arrays, 1.0, zero, excess, bias)
+            if (np.abs(residual) <= LOCAL * (terms + size * self.times)).all():
+                return bias, gain, size
+        # Iteration is accurate only beside the largest entry.
+        return self._anchored.values(costs)
+
+    def limit(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
+        return self.stationary.copy()
+
+    @cached_property
+    def _anchored(self) -> "LongRun":
+        return LongRun(self.chain.chain, None, self.times, Nearby(False, self.stationary))
 
 
 class LongRun:
@@ -19,66 +80,74 @@ class LongRun:
 
     The chain is stopped on reaching one anchor state in each recurrent class, which makes its
     equations regular. The anchor is the class's busiest state: with a rare one, the time to
-    reach it would swamp every digit. With `times`, a visit to each state lasts that long.
-    `earlier` is the chain of a policy nearby, whose anchors may serve again.
+    reach it would swamp every digit.
     """
 
     def __init__(
         self,
-        chain: sparse.csr_array,
+        rows: Rows,
         order: Array | None,
         times: Array | None = None,
-        earlier: "LongRun | None" = None,
+        nearby: Nearby | None = None,
     ) -> None:
-        self.classes = recurrent_classes(chain)
-        self.times = np.ones(chain.shape[0]) if times is None else times
+        self.rows, self.order, self.classes = rows, order, rows.recurrent_classes()
+        self.times = np.ones(rows.count) if times is None else times
         self.recurrent = np.flatnonzero(self.classes >= 0)
         self.resolved_to = np.inf
-        if not (earlier and self._keeps_anchors(chain, order, earlier)):
-            self._stop_at(busiest_states(chain, self.classes, order), chain, order, None)
+        if not (nearby and self._finds_anchors(nearby)):
+            self._stop_at(busiest_states(rows.matrix, self.classes, order), None)
             # In one round from each anchor back to it.
             self.visits: Array = self.system.visits(self.start)
 
-    def _stop_at(
-        self,
-        anchors: Array,
-        chain: sparse.csr_array,
-        order: Array | None,
-        earlier: LinearSystem | None,
-    ) -> None:
-        self.anchors = anchors
-        is_anchor = np.isin(chain.indices, anchors)
-        stopped = chain.copy()
-        stopped.data[is_anchor] = 0
-        stopped.eliminate_zeros()
-        self.entering = sparse.csr_array(chain[:, anchors])
-        ending = np.bincount(entry_rows(chain), chain.data * is_anchor, chain.shape[0])
-        self.system = LinearSystem(stopped, 1.0, ending=ending, order=order, earlier=earlier)
-        self.start = np.zeros(chain.shape[0])
-        self.start[anchors] = 1
+    @property
+    def nearby(self) -> Nearby:
+        return Nearby(False, self.visits, self.system)
 
-    def _keeps_anchors(
-        self, chain: sparse.csr_array, order: Array | None, earlier: "LongRun"
-    ) -> bool:
-        """Where factors are too dense, finding the anchors costs more than all the rest."""
-        classes = np.arange(self.classes.max() + 1)
-        if not (
-            earlier.system.is_too_dense and np.array_equal(self.classes[earlier.anchors], classes)
-        ):
+    @cached_property
+    def entering(self) -> sparse.csr_array:
+        return sparse.csr_array(self.rows.matrix[:, self.anchors])
+
+    def _stop_at(self, anchors: Array, earlier: LinearSystem | None) -> None:
+        self.anchors, chain = anchors, self.rows.matrix
+        self.start = np.zeros(self.rows.count)
+        self.start[anchors] = 1
+        stopped = chain.copy()
+        stopped.data[self.start[chain.indices] > 0] = 0
+        stopped.eliminate_zeros()
+        self.system = LinearSystem(
+            Rows(stopped), 1.0, ending=chain @ self.start, order=self.order, earlier=earlier
+        )
+
+    def _finds_anchors(self, nearby: Nearby) -> bool:
+        """Among the busiest states of a chain nearby, which saves a solve where those iterate."""
+        if nearby.visits is None or not (nearby.system is None or nearby.system.in_blocks):
             return False
-        self._stop_at(earlier.anchors, chain, order, earlier.system)
-        visits = self.system.swept_visits(self.start)
+        anchors = _most_visited(nearby.visits, self.classes)
+        if not nearby.visits[anchors].all():
+            return False
+        self._stop_at(anchors, nearby.system)
+        guess = np.zeros(self.rows.count)
+        guess[self.recurrent] = (nearby.visits / nearby.visits[anchors][self.classes])[
+            self.recurrent
+        ]
+        visits = self.system.iterated_visits(self.start, guess)
         if visits is None or not np.abs(visits).max() <= _BUSIER:
             return False
         self.visits = np.maximum(visits, 0)
         return True
 
-    def values(self, costs: Array) -> tuple[Array, Array, Array]:
-        """The bias, the gain, and the gain of the absolute cost."""
+    def gain(self, costs: Array) -> Array:
         self._resolve([costs])
-        gain = self._long_run_mean(costs)
+        return self._long_run_mean(costs)
+
+    def values(self, costs: Array, guess: Array | None = None) -> tuple[Array, Array, Array]:
+        """The bias, the gain, and the gain of the absolute cost. `guess` is at the bias."""
+        gain = self.gain(costs)
         size = np.abs(gain) if costs.min() >= 0 else self._long_run_mean(np.abs(costs))
-        relative = self.system.solve(costs - gain * self.times)
+        start = (
+            guess - guess[self.anchors[0]] if guess is not None and len(self.anchors) == 1 else None
+        )
+        relative = self.system.solve(costs - gain * self.times, start)
         # At an anchor it is the sum over a whole round, which is zero but for rounding.
         relative[self.anchors] = 0
         return relative - self._long_run_mean(relative * self.times), gain, size
@@ -122,6 +191,19 @@ def busiest_states(chain: sparse.csr_array, classes: Array, order: Array | None)
     recurrent = np.flatnonzero(classes >= 0)
     if len(recurrent) == classes.max() + 1:
         return recurrent[np.argsort(classes[recurrent])]
-    visits = LinearSystem(chain, 1 - 1e-8, order=order).visits(1.0 * (classes >= 0))
+    inner = Rows(chain if len(recurrent) == len(classes) else chain[recurrent][:, recurrent])
+    inner_order = None if order is None else np.searchsorted(recurrent, order[classes[order] >= 0])
+    visits = np.zeros(len(classes))
+    visits[recurrent] = LinearSystem(inner, 1 - 1e-8, order=inner_order).visits(
+        np.ones(inner.count), slack=ROUGH
+    )
+    return _most_visited(visits, classes)
+
+
+def _most_visited(visits: Array, classes: Array) -> Array:
+    """By class."""
+    recurrent = np.flatnonzero(classes >= 0)
+    if classes.max() == 0:
+        return recurrent[[visits[recurrent].argmax()]]
     ranked = recurrent[np.lexsort((-visits[recurrent], classes[recurrent]))]
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]

@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike
 from lpmdp.support.checks import Array
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 4 * EPSILON
+# Each equation is to hold to this share of its own terms.
+LOCAL = 1e-13
 # An error in one state's visits may move a total by this share of its terms.
 RESOLUTION = 1e-12
 # Visits are not resolved below this, nor anything else below UNDERFLOW.

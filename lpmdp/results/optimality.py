@@ -41,7 +41,6 @@ def certify_policy(
     size = float(mdp.initial @ np.abs(found.objective))
     if not verdict.passes:
         return verdict
-    longest = np.diff(mdp.transitions.indptr).max()
     largest = max(found.values.max(), -found.values.min())
     if found.gain is not None:
         largest += np.abs(found.gain).max() * np.max(mdp.times)
@@ -50,7 +49,7 @@ def certify_policy(
     most = mdp.most_visits
     gap = float(most * (below + above)) if below + above else 0.0
     # A cost that is much larger than the values has a reduced cost whose sign is not in doubt.
-    error = gap + 2 * (longest + 6) * EPSILON * largest * most if largest else gap
+    error = gap + 2 * (mdp.longest_row + 6) * EPSILON * largest * most if largest else gap
     if not error <= ACCURACY * size or (found.gain is not None and np.ptp(found.gain) > 0):
         terms = np.abs(optimum.costs) if cost_terms is None else cost_terms
         error, size = _by_state(optimum, terms, occupation)
@@ -111,14 +110,13 @@ def _locally(optimum: Optimum, taken: Array, most: float, cost_terms: Array | No
 def _by_state(optimum: Optimum, terms: Array, occupation: Array | None) -> tuple[float, float]:
     """The error bound, with each state's rounding counted where it is met; and the size."""
     mdp, costs, found = optimum.chain.mdp, optimum.costs, optimum.found
-    below = mdp.criterion.shortfall(optimum, terms)
     if occupation is not None:
+        below = mdp.criterion.shortfall(optimum, terms)
         used = np.flatnonzero(occupation)
         losses, rounding = accurate_losses(mdp, costs, terms, found)
         above = 2 * occupation[used] @ (np.abs(losses[used]) + rounding[used])
         return max(below, above), float(occupation[used] @ terms[used])
-    # What the policy costs at most is the least that it gains with every sign turned round.
-    own = np.full(mdp.n_pairs, np.inf)
-    own[optimum.pairs] = -costs[optimum.pairs]
-    above = mdp.criterion.shortfall(Optimum(optimum.chain, found.scaled(-1), own), terms)
-    return max(below, above, 0.0), float(mdp.initial @ optimum.chain.values(terms).objective)
+    paid = costs[optimum.pairs]
+    is_own_size = np.array_equal(terms[optimum.pairs], paid if paid.max() > 0 else -paid)
+    sizes = np.abs(found.objective) if is_own_size else optimum.chain.objective(terms)
+    return mdp.criterion.error_bound(optimum, terms), float(mdp.initial @ sizes)

@@ -15,26 +15,29 @@ from scipy import sparse
 import lpmdp
 from lpmdp.dp.iterated import value_iteration
 from lpmdp.mdp.model import opened
-from lpmdp.numerics import linear
+from lpmdp.numerics import blocks
+from lpmdp.numerics.graph import Rows
 
 
 @given(st.integers(0, 2**32), st.integers(1, 3), st.sampled_from([0, 0.9, 0.9999]), st.booleans())
 def test_compiled_sweeps_solve_any_chain(seed, successors, discount, hinted):
     mdp = random_model(seed, n_states=80, successors=successors).mdp()
     chain, rng = mdp.transitions[opened(mdp)[0].offsets[:-1]], np.random.default_rng(seed)
-    system = linear.LinearSystem(chain, discount, order=rng.permutation(80) if hinted else None)
     right, dense = rng.random(80), np.eye(80) - discount * chain.toarray()
-    ordered = linear._OrderedChain(system)
-    assert ordered.solve(right, np.zeros(80), 0.0) == approx(
-        np.linalg.solve(dense, right), rel=1e-9
-    )
-    assert ordered.solve_transposed(right) == approx(np.linalg.solve(dense.T, right), rel=1e-9)
+    ranks, leak = rng.permutation(80) if hinted else None, np.full(80, 1 - discount)
+    system = blocks.Blocks(Rows(chain), discount, leak, ranks=ranks, insists=hinted)
+    for rare in (0.0, 0.1, 1.0):
+        system.factorise(np.full(len(system.sizes), rare), 0)
+        assert system.solve(right, None, 0.0) == approx(np.linalg.solve(dense, right), rel=1e-9)
+        assert system.solve_transposed(right, None, 0.0) == approx(
+            np.linalg.solve(dense.T, right), rel=1e-9
+        )
 
 
 def test_sweeps_that_run_out_fall_back_on_lu(monkeypatch):
     mdp = lpmdp.SupplyChain(**QUICK).to_mdp(max_orders=100, max_stock=100)
     expected = lpmdp.solve(mdp, method="policy-iteration")
-    monkeypatch.setattr(linear, "SWEEP_BUDGET", 0)
+    monkeypatch.setattr(blocks, "EFFORTS", [blocks.Effort(0.02, 16, steps=0)])
     found = lpmdp.solve(mdp, method="policy-iteration")
     assert found.values.to_numpy() == approx(expected.values.to_numpy(), rel=1e-12)
 

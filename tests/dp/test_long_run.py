@@ -5,7 +5,8 @@ import pytest
 from pytest import approx
 from scipy import sparse
 
-from lpmdp.numerics.long_run import LongRun
+from lpmdp.numerics.graph import Rows
+from lpmdp.numerics.long_run import LongRun, Nearby
 
 SIZE = 150
 
@@ -20,9 +21,8 @@ def walk(up):
     ("up", "anchor"), [(0.4, 0), (0.501, 0), (0.52, SIZE - 1), (0.9, SIZE - 1)]
 )
 def test_an_anchor_is_kept_only_while_it_is_busy(up, anchor):
-    earlier = LongRun(walk(0.3), None)
-    earlier.system.is_too_dense = True
-    run = LongRun(walk(up), None, earlier=earlier)
+    earlier = LongRun(Rows(walk(0.3)), None)
+    run = LongRun(Rows(walk(up)), None, nearby=Nearby(False, earlier.visits))
     weights, places = (up / (1 - up)) ** np.arange(SIZE), np.arange(SIZE, dtype=float)
     assert run.anchors.tolist() == [anchor]
     assert run.values(places)[1] == approx(weights @ places / weights.sum(), rel=1e-11)

@@ -26,7 +26,7 @@ from lpmdp.errors import ModelError, SolverError
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Chain, Optimum, Values, improvements, tie_tolerance
 from lpmdp.mdp.constraints import Summary
-from lpmdp.mdp.criteria.discounted import Discounted
+from lpmdp.mdp.criteria.discounted import Discounted, DiscountedChain, roughly_optimal
 from lpmdp.mdp.criteria.interface import Block, Criterion, Flow
 from lpmdp.mdp.criteria.losses import (
     accurate_losses,
@@ -38,7 +38,7 @@ from lpmdp.mdp.criteria.losses import (
 from lpmdp.mdp.graph import end_components
 from lpmdp.mdp.policies import Deterministic, Policy, in_proportion
 from lpmdp.numerics.graph import recurrent_classes, row_blocks, row_sums
-from lpmdp.numerics.long_run import LongRun, busiest_states
+from lpmdp.numerics.long_run import ROUGH, LongRun, Nearby, QuickRun, busiest_states, long_run_of
 from lpmdp.numerics.program import Basis
 from lpmdp.support.checks import Array
 
@@ -81,15 +81,15 @@ class Average(Criterion):
     ) -> Optimum:
         """Only rounding leads back to a policy. After that, ties are left as they are."""
         # A myopic policy can take so long to reach its recurrent class that its bias is noise.
-        chain = start if isinstance(start, _Chain) else _Chain(_patient(mdp, costs, hints), hints)
+        chain, guess = (start, guess) if isinstance(start, _Chain) else _first(mdp, costs, hints)
         may_restart = chain is start
         seen, nudged, laps, steps = set[int](), costs, 0, improvements(mdp)
         while True:
             next(steps)
-            found = chain.values(nudged)
+            found = chain.values(nudged, guess)
             overflows = not np.isfinite(found.values).all()
             if may_restart and (overflows or (seen and _is_stuck(found))):
-                chain, may_restart, seen = _Chain(_patient(mdp, costs, hints), hints), False, set()
+                (chain, guess), may_restart, seen = _first(mdp, costs, hints), False, set()
                 continue
             if overflows:
                 raise SolverError(
@@ -107,7 +107,7 @@ class Average(Criterion):
             pairs = _improved(Optimum(chain, found, nudged), break_ties=not laps)
             if np.array_equal(pairs, chain.policy.pairs) or laps > _MOST_LAPS:
                 return Optimum(chain, found, costs)
-            chain = _Chain(Deterministic(mdp, pairs), hints, chain.long_run)
+            chain, guess = chain.following(pairs), None if _is_stuck(found) else found.values
 
     def shortfall(self, optimum: Optimum, terms: Array) -> float:
         chain, found, mdp = optimum.chain, optimum.found, optimum.chain.mdp
@@ -165,7 +165,9 @@ class _OneGain(Flow):
             yield in_proportion(values[mdp.n_pairs :], best)
         else:
             is_outside = (mdp.sum_by_state(values) == 0)[mdp.pair_state]
-            yield _patient(mdp, np.where(allowed, 1.0 * is_outside, np.inf), hints)
+            yield Deterministic(
+                mdp, _patient(mdp, np.where(allowed, 1.0 * is_outside, np.inf), hints).pairs
+            )
 
 
 class _ManyGains(_OneGain):
@@ -180,33 +182,48 @@ class _ManyGains(_OneGain):
 
 
 class _Chain(Chain):
-    def __init__(self, policy: Policy, hints: Hints, earlier: LongRun | None = None) -> None:
+    def __init__(self, policy: Policy, hints: Hints, nearby: Nearby | None = None) -> None:
         super().__init__(policy, hints)
-        mdp = policy.mdp
+        self._nearby = nearby
+        self._next_term: tuple[Values, Values] | None = None
+
+    @cached_property
+    def long_run(self) -> LongRun | QuickRun:
+        mdp, policy, nearby, self._nearby = self.mdp, self.policy, self._nearby, None
         times = None if mdp.durations is None else policy.select(mdp.durations)
-        self.long_run = LongRun(policy.select(mdp.transitions), hints.order, times, earlier)
+        return long_run_of(policy.rows_of(mdp.transitions), self.hints.order, times, nearby)
+
+    def following(self, pairs: Array) -> "_Chain":
+        return _Chain(
+            Deterministic(self.mdp, pairs), self.hints, self._nearby or self.long_run.nearby
+        )
 
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
-        return Values(*self.long_run.values(self.policy.select(costs)))
+        return Values(*self.long_run.values(self.policy.select(costs), guess))
+
+    def objective(self, costs: Array, slack: float = 0.0) -> Array:
+        return self.long_run.gain(self.policy.select(costs))
 
     def visits(self, initial: Array, amounts: Iterable[Array], negligible: float) -> Array:
         return self.long_run.limit(initial, amounts, negligible)
 
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
-        reduced = costs - mdp.outflow(found.values) - found.objective[mdp.pair_state] * mdp.times
+        reduced = costs - self.outflow(found)[0] - found.objective[mdp.pair_state] * mdp.times
         change = _gain_change(self, found) * np.isfinite(costs)
         return np.where(change == 0, reduced, np.copysign(np.inf, change))
 
     def terms(self, costs: Array, found: Values) -> Array:
         # A bias passes through zero, but its error does not.
-        moved = self.mdp.outflow_terms(found.values)
+        moved = self.outflow(found)[1]
         return np.abs(costs) + moved + _gain_size(found)[self.mdp.pair_state] * self.mdp.times
 
     def best_among(self, tied: Array, optimum: Optimum) -> Array:
         """Among pairs tied in gain and bias, those that also lead to the best bias in the end."""
         mdp, found = self.mdp, optimum.found
-        term = self.values(-found.values[mdp.pair_state] * mdp.times)
+        if self._next_term is None or self._next_term[0] is not found:
+            self._next_term = found, self.values(-found.values[mdp.pair_state] * mdp.times)
+        term = self._next_term[1]
         ahead = mdp.transitions @ term.values
         size = mdp.transitions @ (np.abs(term.values) + _gain_size(term) + _gain_size(found))
         size += np.abs(found.values)[mdp.pair_state]
@@ -218,11 +235,23 @@ class _Chain(Chain):
         return ahead <= ahead[best] + tie_tolerance(mdp) * (size + size[best])
 
 
-def _patient(mdp: Arrays, costs: Array, hints: Hints) -> Deterministic:
+def _patient(mdp: Arrays, costs: Array, hints: Hints) -> Optimum:
     """The best policy at a discount near 1."""
     nearly = replace(mdp, criterion=Discounted(1 - 1e-6), durations=None)
-    costs = costs / mdp.times
-    return Deterministic(mdp, nearly.criterion.optimize(nearly, costs, hints, None, None).pairs)
+    return roughly_optimal(nearly, costs / mdp.times, hints)
+
+
+def _first(mdp: Arrays, costs: Array, hints: Hints) -> tuple[_Chain, Array | None]:
+    """The chain to start from, and a guess at its bias."""
+    patient = _patient(mdp, costs, hints)
+    assert isinstance(patient.chain, DiscountedChain)
+    system, nearby = patient.chain.system, None
+    if system.mixes:
+        nearby = Nearby(mixes=True)
+    elif system.in_blocks:
+        nearby = Nearby(False, system.visits(np.ones(mdp.n_states), slack=ROUGH), system)
+    guess = patient.found.values if mdp.durations is None else None
+    return _Chain(Deterministic(mdp, patient.pairs), hints, nearby), guess
 
 
 def _is_stuck(found: Values) -> bool:

@@ -8,7 +8,7 @@ Early policies are evaluated roughly, where that is cheaper.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -21,16 +21,21 @@ from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import accurate_losses, doubt_in
 from lpmdp.mdp.policies import Deterministic, Policy
-from lpmdp.numerics.compiling import arrays_of, read_only, worth_compiling
-from lpmdp.numerics.linear import IN_ORDER, LinearSystem
-from lpmdp.numerics.permutations import Permuted, groups_in_order, inverse
+from lpmdp.numerics.linear import LinearSystem
+from lpmdp.numerics.loops import bellman
+from lpmdp.numerics.permutations import inverse
 from lpmdp.numerics.precision import negligible_for
-from lpmdp.support import checks
+from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
 
 # A rough evaluation stops at this fraction of the last improvement.
 ROUGHNESS = 1e-2
 ROUGH_ITERATIONS = 50
+_HALF_THE_DIGITS = 1e-7
+# Sweeps come before each improvement until one changes only this share of the actions.
+_SWEEPS_AHEAD, _FEW = 4, 1e-3
+# Sweeps from the start stop once so many in a row have changed no action.
+_QUIET, _MOST_SWEEPS = 4, 30
 UNDISCOUNTED = (
     'For no discounting, use criterion="total" where the process ends, horizon= for a number of '
     'periods, or criterion="average" for the long-run average.'
@@ -64,31 +69,9 @@ class Discounted(Criterion):
     def optimize(
         self, mdp: Arrays, costs: Array, hints: Hints, start: Chain | None, guess: Array | None
     ) -> Optimum:
-        is_large, order = worth_compiling(mdp.n_states), hints.order
-        if (
-            start is None
-            and is_large
-            and mdp.is_even
-            and order is not None
-            and order is not IN_ORDER
-        ):
-            return _in_sweep_order(mdp, costs, hints, order)
-        chain = start or self.chain(Deterministic(mdp, mdp.best_pair(costs)), hints)
-        slack = ROUGHNESS * np.ptp(costs[chain.policy.pairs]) if is_large and not start else 0.0
-        compiled = _CompiledImprovement(mdp, costs) if is_large and not mdp.is_stiff else None
-        seen, steps = set(), improvements(mdp)
-        while True:
-            iteration, found = next(steps), chain.values(costs, guess, slack)
-            optimum, guess = Optimum(chain, found, costs), found.values
-            pairs, gained = (compiled or improved)(optimum)
-            if not slack:
-                # Exact iteration never returns to a policy, except through rounding among ties.
-                seen.add(hash(optimum.pairs.tobytes()))
-                if not gained or hash(pairs.tobytes()) in seen:
-                    return optimum
-            if gained:
-                chain = chain.following(pairs)
-            slack = min(slack, ROUGHNESS * gained) if iteration < ROUGH_ITERATIONS else 0.0
+        if start:
+            return _iterate(start, costs, guess, 0.0)
+        return _iterate(*_first_guess(mdp, costs, hints))
 
     def shortfall(self, optimum: Optimum, terms: Array) -> float:
         mdp, costs = optimum.chain.mdp, optimum.costs
@@ -111,7 +94,7 @@ class DiscountedByPair(Discounted):
 
 
 class DiscountedChain(Chain):
-    def __init__(self, policy: Policy, hints: Hints, system: LinearSystem | Permuted) -> None:
+    def __init__(self, policy: Policy, hints: Hints, system: LinearSystem) -> None:
         super().__init__(policy, hints)
         self.system = system
 
@@ -126,46 +109,97 @@ class DiscountedChain(Chain):
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
         if mdp.is_stiff:
-            return costs - mdp.outflow(found.values)
-        reduced = mdp.transitions @ (mdp.criterion.factor * found.values)
-        reduced += costs
-        reduced -= found.values[mdp.pair_state]
+            return costs - self.outflow(found)[0]
+        factor, values = mdp.criterion.factor, found.values
+        if not mdp.is_large:
+            return (costs + mdp.transitions @ (factor * values)) - values[mdp.pair_state]
+        reduced, model = np.empty(mdp.n_pairs), (mdp.pair_state, *mdp.entries, factor)
+        size = mdp.n_pairs, mdp.transitions.nnz
+        bellman.reduced_costs.in_parts(*size, *model, costs, values, reduced)
         return reduced
 
     def terms(self, costs: Array, found: Values) -> Array:
-        mdp, sizes = self.mdp, np.abs(found.values)
-        if mdp.is_stiff:
-            return np.abs(costs) + mdp.outflow_terms(sizes)
-        return np.abs(costs) + np.repeat(sizes, np.diff(mdp.offsets))
+        if self.mdp.is_stiff:
+            return np.abs(costs) + self.outflow(found)[1]
+        return np.abs(costs) + np.abs(found.values)[self.mdp.pair_state]
 
     def following(self, pairs: Array) -> Chain:
         policy = Deterministic(self.mdp, pairs)
-        earlier = self.system if isinstance(self.system, LinearSystem) else None
-        return DiscountedChain(policy, self.hints, _system(policy, self.hints, earlier))
+        return DiscountedChain(policy, self.hints, _system(policy, self.hints, self.system))
 
 
 def _system(policy: Policy, hints: Hints, earlier: LinearSystem | None = None) -> LinearSystem:
     mdp = policy.mdp
     if not mdp.is_even:
-        chain, leak = policy.select(mdp.moves), policy.select(mdp.leak)
-        return LinearSystem(chain, 1.0, ending=leak, order=hints.order)
-    matrix, factor = mdp.transitions, mdp.criterion.factor
-    if isinstance(policy, Deterministic):
-        return LinearSystem(matrix, factor, rows=policy.pairs, order=hints.order, earlier=earlier)
-    return LinearSystem(policy.select(matrix), factor, order=hints.order)
+        rows, leak = policy.rows_of(mdp.moves), policy.select(mdp.leak)
+        return LinearSystem(rows, 1.0, ending=leak, order=hints.order)
+    rows = policy.rows_of(mdp.transitions)
+    return LinearSystem(rows, mdp.criterion.factor, order=hints.order, earlier=earlier)
 
 
-def _in_sweep_order(mdp: Arrays, costs: Array, hints: Hints, order: Array) -> Optimum:
-    """From scratch there are many iterations, so it pays to renumber the states for the sweeps."""
-    place, (pairs, offsets) = inverse(order), groups_in_order(mdp.offsets, order)
-    transitions, unused = mdp.transitions[pairs], np.broadcast_to(0.0, mdp.n_pairs)
-    transitions.indices = place[transitions.indices]
-    renumbered = replace(mdp, offsets=offsets, costs=unused, transitions=transitions)
-    found = mdp.criterion.optimize(renumbered, costs[pairs], Hints(IN_ORDER), None, None)
-    assert isinstance(found.chain, DiscountedChain) and isinstance(found.chain.system, LinearSystem)
-    policy = Deterministic(mdp, pairs[found.pairs][place].astype(np.int64))
-    chain = DiscountedChain(policy, hints, Permuted(found.chain.system, order, place))
-    return Optimum(chain, Values(found.found.values[place]), costs)
+def roughly_optimal(mdp: Arrays, costs: Array, hints: Hints) -> Optimum:
+    """For a policy to start from: a large model's values keep half of their digits."""
+    chain, costs, guess, slack = _first_guess(mdp, costs, hints)
+    floor = _HALF_THE_DIGITS * np.median(np.abs(costs[chain.policy.pairs])) * mdp.is_large
+    return _iterate(chain, costs, guess, max(slack, floor), floor)
+
+
+def _iterate(
+    chain: Chain, costs: Array, guess: Array | None, slack: float, floor: float = 0.0
+) -> Optimum:
+    """Policy iteration, whose evaluations leave a residual that falls from `slack` to `floor`."""
+    mdp = chain.mdp
+    is_plain = mdp.is_large and (not mdp.is_stiff or bool(floor and mdp.is_even))
+    compiled = _CompiledImprovement(mdp, costs) if is_plain else None
+    seen, steps = set(), improvements(mdp)
+    while True:
+        iteration, found = next(steps), chain.values(costs, guess, slack)
+        optimum, guess = Optimum(chain, found, costs), found.values
+        pairs, gained = compiled(optimum, is_rough=slack > floor) if compiled else improved(optimum)
+        if slack == floor:
+            # Exact iteration never returns to a policy, except through rounding among ties.
+            seen.add(hash(optimum.pairs.tobytes()))
+            if gained <= 10 * floor or hash(pairs.tobytes()) in seen:
+                return optimum
+        if gained:
+            chain = chain.following(pairs)
+        slack = min(slack, ROUGHNESS * gained) if iteration < ROUGH_ITERATIONS else 0.0
+        slack = max(slack, floor)
+
+
+def _first_guess(
+    mdp: Arrays, costs: Array, hints: Hints
+) -> tuple[Chain, Array, Array | None, float]:
+    """The arguments of `_iterate`: from the cheapest steps, or from sweeps where those are quick.
+
+    If that policy has few cycles, a sweep in its order carries the values a long way.
+    """
+    policy = Deterministic(mdp, mdp.best_pair(costs))
+    chain = DiscountedChain(policy, hints, _system(policy, hints))
+    if not mdp.is_large:
+        return chain, costs, None, 0.0
+    rows, slack = chain.system.rows, ROUGHNESS * np.ptp(costs[policy.pairs])
+
+    if rows.are_long or not mdp.is_even or 2 * rows.components.number <= rows.count:
+        return chain, costs, None, slack
+    chain.system.mixes = False
+    guess = chain.values(costs, None, slack).values
+    order = rows.components.order
+    model = bellman.laid_out(mdp.offsets, *mdp.entries, mdp.criterion.factor, costs, order)
+    values, ranks = guess[order], np.full(rows.count, -1, np.int32)
+    quiet = 0
+    for sweeps in range(_MOST_SWEEPS):
+        progress.report(f"sweep {sweeps + 1}, {mdp.n_states:,} states")
+        quiet = 0 if bellman.sweep(*model, values, ranks) else quiet + 1
+        if quiet == _QUIET:
+            break
+    place = chain.system.ranks = inverse(order)
+    return (
+        chain.following(mdp.offsets[:-1] + ranks[place]),
+        costs,
+        values[place],
+        slack * (ROUGHNESS**2 if quiet else 1),
+    )
 
 
 def improved(current: Optimum) -> tuple[Array, float]:
@@ -182,17 +216,27 @@ class _CompiledImprovement:
     """`improved` in one compiled pass, which skips the pairs that cannot have become the best."""
 
     def __init__(self, mdp: Arrays, costs: Array) -> None:
-        self.mdp, self.costs = mdp, read_only(costs)
+        self.mdp, self.costs = mdp, costs
         self.leads = np.where(np.diff(mdp.offsets) > 1, 0.0, np.inf)
         self.values: Array | None = None
+        self.is_unsettled = False
 
-    def __call__(self, current: Optimum) -> tuple[Array, float]:
-        from lpmdp.numerics import kernels
-
+    def __call__(self, current: Optimum, *, is_rough: bool) -> tuple[Array, float]:
+        """Rough values of a slow chain are swept first, in place. That saves iterations."""
         mdp, values, pairs = self.mdp, current.found.values, current.pairs.astype(np.int64)
+        model, chain = (mdp.offsets, *mdp.entries, mdp.criterion.factor, self.costs), current.chain
+        assert isinstance(chain, DiscountedChain)
+        looks_ahead = (
+            is_rough
+            and self.is_unsettled
+            and not (chain.system.mixes or chain.system.rows.are_long)
+        )
+        if looks_ahead:
+            bellman.look_ahead(*model, values, _SWEEPS_AHEAD)
         # The last term covers rounding.
         drift = 0.0 if self.values is None else np.ptp(values - self.values)
         drift += 1e-12 * max(-values.min(), values.max())
-        self.values, model = values, (mdp.offsets, *arrays_of(mdp.transitions))
-        step = self.costs, values, pairs, NOISE, self.leads, drift
-        return pairs, kernels.improve(*model, mdp.criterion.factor, *step)
+        self.values, step = values, (values, not looks_ahead, pairs, NOISE, self.leads, drift)
+        gained = max(bellman.improve.in_parts(mdp.n_states, mdp.transitions.nnz, *model, *step))
+        self.is_unsettled = np.count_nonzero(pairs != current.pairs) > _FEW * mdp.n_states
+        return pairs, gained

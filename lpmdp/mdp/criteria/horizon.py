@@ -4,7 +4,7 @@ Its LP is that of a total, on the states (period, state). Backward induction and
 evaluation go period by period, on one copy of the transitions.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -19,6 +19,8 @@ from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import sum_rounding
 from lpmdp.mdp.periods import Periods
 from lpmdp.mdp.policies import Deterministic, Policy
+from lpmdp.numerics.loops import induction as loops
+from lpmdp.numerics.precision import UNDERFLOW
 from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
 
@@ -64,7 +66,7 @@ class FiniteHorizon(Criterion):
     def optimize(
         self, mdp: Arrays, costs: Array, hints: Hints, start: Chain | None, guess: Array | None
     ) -> Optimum:
-        found = induction(mdp, costs.reshape(self.horizon, -1).__getitem__)
+        found = induction(mdp, costs)
         return Optimum(_Chain(Deterministic(mdp, found.pairs), hints), Values(found.values), costs)
 
     def shortfall(self, optimum: Optimum, terms: Array) -> float:
@@ -75,7 +77,7 @@ class FiniteHorizon(Criterion):
             summed = stated.transitions @ np.abs(stated.final)
             rounding[-len(summed) :] += sum_rounding(stated) * summed
         costs = optimum.costs - np.where(np.isfinite(optimum.costs), rounding, 0)
-        least = induction(mdp, costs.reshape(self.horizon, -1).__getitem__)
+        least = induction(mdp, costs)
         below = mdp.initial @ (optimum.found.values - least.values)
         return float(below + stated.initial @ least.error)
 
@@ -113,31 +115,31 @@ class Induced(NamedTuple):
     residual: float
 
 
-def induction(
-    mdp: Arrays, costs_in: Callable[[int], Array], final: Array | None = None, tie: float = 0.0
-) -> Induced:
-    """Backward induction, carrying an interval round each value. Ties go to the earliest action."""
+def induction(mdp: Arrays, costs: Array, final: Array | None = None, tie: float = 0.0) -> Induced:
+    """Backward induction, with ties to the earliest action. `costs` is by period, or for all."""
     stated, factor, horizon = mdp.stated, mdp.criterion.factor, mdp.n_states // mdp.stated.n_states
-    matrix, rounding = stated.transitions, float(sum_rounding(stated).max())
+    by_period = np.broadcast_to(costs.reshape(-1, stated.n_pairs), (horizon, stated.n_pairs))
     values = np.empty((horizon, stated.n_states))
     pairs = np.empty(values.shape, np.int32 if mdp.n_pairs < 2**31 else np.int64)
     later = np.zeros(stated.n_states) if final is None else final
-    error, size, residual = np.zeros(stated.n_states), np.abs(later), 0.0
+    low, high = costs.min(), costs.max(where=costs < np.inf, initial=0.0)
+    # Where nothing cancels, each period adds a relative error. Elsewhere each value has its own.
+    cancels = min(low, later.min()) < 0 < max(high, later.max())
+    error, size, residual, growth = np.zeros(stated.n_states), np.abs(later), 0.0, 0.0
+    rounding, work = float(sum_rounding(stated).max()), horizon * stated.graph.size
+    model = stated.offsets.astype(np.uint32), *stated.entries, factor
+    choose, intervals = loops.choose.over(work), loops.intervals.over(work * bool(cancels))
     for period in reversed(range(horizon)):
-        if period % 64 == 0 or matrix.nnz > 10_000:
+        if period % 64 == 0 or stated.transitions.nnz > 10_000:
             progress.report(f"backward induction, period {period:,}")
-        costs = costs_in(period)
-        ahead = costs + factor * (matrix @ later)
-        own = np.where(np.isfinite(costs), np.abs(costs), 0)
-        doubt = rounding * own + factor * (matrix @ (error + rounding * np.abs(later)))
-        least = stated.state_minimum(ahead)
-        best = least[stated.pair_state]
-        chosen = stated.first(ahead <= best + tie * (own + np.abs(best)))
-        later = ahead[chosen]
-        error = np.maximum(later - stated.state_minimum(ahead - doubt), doubt[chosen])
-        size = own[chosen] + factor * (matrix @ size)[chosen]
-        residual = max(residual, (later - least).max())
-        values[period], pairs[period] = later, chosen + period * stated.n_pairs
+        found = values[period], pairs[period], period * stated.n_pairs
+        lost, share = choose(*model, by_period[period], max(high, -low), tie, later, *found)
+        if cancels:
+            error, size = intervals(*model, by_period[period], rounding, later, error, size, *found)
+        later, residual, growth = values[period], max(residual, lost), growth + rounding + share
+    if not cancels:
+        size = np.abs(later)
+        error = np.expm1(1.01 * growth) * size + UNDERFLOW**2 * (size > 0)
     return Induced(values.ravel(), pairs.ravel(), error, size, float(residual))
 
 

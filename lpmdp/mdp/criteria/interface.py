@@ -68,6 +68,14 @@ class Criterion(ABC):
         It must hold for any values. `terms` is the size of each cost's terms.
         """
 
+    def error_bound(self, optimum: Optimum, terms: Array) -> float:
+        """At most how far the optimum, and what the policy costs, lie from these values."""
+        # What the policy costs at most is the least that it gains with every sign turned round.
+        own = np.full(len(terms), np.inf)
+        own[optimum.pairs] = -optimum.costs[optimum.pairs]
+        above = self.shortfall(Optimum(optimum.chain, optimum.found.scaled(-1), own), terms)
+        return max(self.shortfall(optimum, terms), above, 0.0)
+
     @property
     def factor(self) -> float:
         """What a step's delay multiplies an amount by."""

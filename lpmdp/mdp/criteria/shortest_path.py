@@ -10,9 +10,8 @@ the reduced costs.
 
 import numpy as np
 
-from lpmdp.mdp.arrays import Arrays, Hints
-from lpmdp.mdp.chain import NOISE, Optimum, chain_of, improvements
-from lpmdp.mdp.criteria.discounted import improved
+from lpmdp.mdp.arrays import Arrays
+from lpmdp.mdp.chain import NOISE, improvements
 from lpmdp.mdp.graph import (
     end_components,
     heading_for,
@@ -22,38 +21,41 @@ from lpmdp.mdp.graph import (
     surely_reaching,
 )
 from lpmdp.mdp.policies import Deterministic
-from lpmdp.numerics.compiling import arrays_of, read_only, unsigned, worth_compiling
-from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.graph import Rows
+from lpmdp.numerics.linear import LinearSystem
+from lpmdp.numerics.loops import totals
 from lpmdp.support.checks import Array
-from lpmdp.support.interrupts import interrupts_held
 
-# A long path takes a plain iteration for each step, which soon repays the compiler.
-_PLAIN_ITERATIONS = 40
-_SWEEPS = 50
+_PATIENT_ROUNDS = 40
+_SWEEPS, _USUAL_SWEEPS = 10, 5
 
 
 def shortest_path(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array, Array]:
     """An optimal pair for each state, and the values."""
     allowed = np.isfinite(costs)
+    if mdp.graph.components.number == mdp.n_states:
+        pairs, values = mdp.first(allowed) if start is None else start, np.zeros(mdp.n_states)
+        return _swept(mdp, costs, pairs, values, from_above=False), values
     pairs, values = _known(mdp, costs, allowed)
-    is_open = pairs < 0
+    is_open, is_whole = pairs < 0, pairs.max() < 0
     if not is_open.any():
         return pairs, values
-    allowed &= is_open[mdp.pair_state]
+    if not is_whole:
+        allowed &= is_open[mdp.pair_state]
     component, free = end_components(mdp, allowed & (costs == 0))
+    if is_whole and not free.any():
+        return _iterate(mdp, costs, start)
     is_alone = is_open & (component < 0)
     node = np.where(is_alone, component.max() + np.cumsum(is_alone), component)
     kept = np.flatnonzero(allowed & ~free)
     kept = kept[np.argsort(node[mdp.pair_state[kept]], kind="stable")]
     rest = merged(mdp, node, kept, (costs + mdp.transitions @ values)[kept], mdp.criterion)
-
-    first = heading_for(rest, np.ones(rest.n_pairs, dtype=bool), rest.leak > 0)
+    proposed = None
     if start is not None:
         given = np.flatnonzero(Deterministic(mdp, start).chances[kept])
-        proposed = first.copy()
+        proposed = rest.offsets[:-1].copy()
         proposed[rest.pair_state[given]] = given
-        first = that_ends(rest, proposed, first)
-    chosen, by_node = _iterate(rest, first)
+    chosen, by_node = _iterate(rest, rest.costs, proposed)
 
     taken = np.zeros(mdp.n_pairs, dtype=bool)
     taken[kept[chosen]] = True
@@ -64,71 +66,89 @@ def shortest_path(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array
     return pairs, values
 
 
-def that_ends(mdp: Arrays, pairs: Array, safe: Array) -> Array:
+def _that_ends(mdp: Arrays, pairs: Array, safe: Array) -> Rows:
     """`pairs`, but for those that close a cycle: they give way to a `safe` policy, which ends."""
-    for rounds in range(mdp.n_states):
-        stuck = recurrent_classes(mdp.transitions[pairs], mdp.leak[pairs]) >= 0
+    rows = Rows(mdp.transitions, pairs)
+    for rounds in range(mdp.n_states * bool(end_components(mdp)[1].any())):
+        stuck = rows.recurrent_classes(mdp.leak[pairs]) >= 0
         if np.array_equal(pairs[stuck], safe[stuck]):
             break
-        if rounds >= _PLAIN_ITERATIONS:
+        if rounds >= _PATIENT_ROUNDS:
             stuck = leading_to(mdp, Deterministic(mdp, pairs).chances > 0, stuck)
         pairs = np.where(stuck, safe, pairs)
-    return pairs
+        rows = Rows(mdp.transitions, pairs)
+    return rows
 
 
 def _known(mdp: Arrays, costs: Array, allowed: Array) -> tuple[Array, Array]:
-    """The pairs (-1 where not known) and values that need no arithmetic."""
+    """The pairs (-1 where not known) and values that need no arithmetic, if a cycle has any."""
     ends = allowed & (mdp.leak > 0)
+    last = np.flatnonzero(ends)
     with np.errstate(over="ignore"):
-        payments = np.clip(costs[ends] / mdp.leak[ends], -1e300, 1e300)
+        payments = np.clip(costs[last] / mdp.leak[last], -1e300, 1e300)
     pairs, values = np.full(mdp.n_states, -1), np.zeros(mdp.n_states)
+    on_cycle, is_free = mdp.graph.on_cycle, costs == 0
+
+    def paying(value: float) -> Array:
+        """The pairs that keep to this value."""
+        keeps = is_free.copy()
+        keeps[last] = costs[last] == value * mdp.leak[last]
+        return keeps
 
     def settle(usable: Array, value: float) -> None:
-        if usable.any():
+        if (states_of(mdp, usable) & on_cycle).any():
             found = heading_for(mdp, usable, usable & ends)
-            pairs[found >= 0], values[found >= 0] = found[found >= 0], value
+            np.copyto(pairs, found, where=found >= 0)
+            np.copyto(values, value, where=found >= 0)
 
     worst, best = payments.max(), payments.min()
-    others = states_of(mdp, allowed & (costs != worst * mdp.leak))
-    settle(allowed & ~leading_to(mdp, allowed, others)[mdp.pair_state], worst)
-    if (costs[~ends] >= 0).all():
-        settle(surely_reaching(mdp, allowed & (costs == best * mdp.leak), ends), best)
+    if (is_free | ends | ~allowed).all():
+        others = states_of(mdp, allowed & ~paying(worst))
+        settle(allowed & ~leading_to(mdp, allowed, others)[mdp.pair_state], worst)
+    if ((costs >= 0) | ends).all():
+        usable = paying(best)
+        if (leading_to(mdp, usable, states_of(mdp, usable & ends)) & on_cycle).any():
+            settle(surely_reaching(mdp, usable, ends), best)
     return pairs, values
 
 
-def _iterate(mdp: Arrays, pairs: Array) -> tuple[Array, Array]:
+def _iterate(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array, Array]:
+    allowed, guess = np.isfinite(costs), None
+    if end_components(mdp, allowed)[1].any():
+        safe = heading_for(mdp, allowed, allowed & (mdp.leak > 0))
+        rows = _that_ends(
+            mdp, safe if start is None else np.where(allowed[start], start, safe), safe
+        )
+    elif start is None or not allowed[start].all():
+        guess = np.zeros(mdp.n_states)
+        rows = Rows(
+            mdp.transitions, _swept(mdp, costs, mdp.first(allowed), guess, from_above=False)
+        )
+    else:
+        rows = Rows(mdp.transitions, start)
     earlier: Array | None = None
-    sweeps, steps = None, improvements(mdp)
+    steps = improvements(mdp)
     while True:
-        if (next(steps) > _PLAIN_ITERATIONS or worth_compiling(mdp.n_states)) and not sweeps:
-            sweeps = _Sweeps(mdp)
-        chain = chain_of(Deterministic(mdp, pairs), Hints())
-        current = Optimum(chain, chain.values(mdp.costs, earlier), mdp.costs)
-        values = current.found.values
+        next(steps)
+        pairs = rows.rows
+        values = LinearSystem(rows, 1.0, ending=mdp.leak[pairs]).solve(costs[pairs], guess)
         # Changes among ties may go on for long, and lower no value.
         if earlier is not None and (earlier - values <= NOISE * np.abs(values)).all():
             return pairs, values
-        better = that_ends(mdp, sweeps(pairs, values) if sweeps else improved(current)[0], pairs)
+        better = _swept(mdp, costs, pairs, guess := values.copy())
         if np.array_equal(better, pairs):
             return pairs, values
-        pairs, earlier = better, values if earlier is None else np.minimum(earlier, values)
+        rows = _that_ends(mdp, better, pairs)
+        earlier = values if earlier is None else np.minimum(earlier, values)
 
 
-class _Sweeps:
-    """Improvement by compiled sweeps, over the MDP's strong components in turn."""
-
-    @interrupts_held()
-    def __init__(self, mdp: Arrays) -> None:
-        from lpmdp.numerics import kernels
-
-        self.mdp, self.improve, matrix = mdp, kernels.improve_in_order, mdp.transitions
-        graph = read_only(unsigned(matrix.indptr[mdp.offsets])), arrays_of(matrix)[1]
-        states = np.arange(mdp.n_states, dtype=np.uint32)
-        self.order = kernels.component_order(*graph, states, np.empty(0, np.uint32))
-
-    @interrupts_held()
-    def __call__(self, pairs: Array, values: Array) -> Array:
-        mdp, better = self.mdp, pairs.astype(np.int64)
-        model = mdp.offsets, *arrays_of(mdp.transitions), read_only(mdp.leak), mdp.costs
-        self.improve(*model, *self.order, values.copy(), better, NOISE, _SWEEPS)
-        return better
+def _swept(
+    mdp: Arrays, costs: Array, pairs: Array, values: Array, *, from_above: bool = True
+) -> Array:
+    """A better policy, by sweeps over the MDP's components in turn. They change `values`."""
+    better, (order, starts, _) = pairs.astype(np.int64), mdp.graph.components
+    model = mdp.offsets, *mdp.entries, mdp.leak, costs, order, starts
+    totals.improve.over(_USUAL_SWEEPS * mdp.graph.size)(
+        *model, values, better, NOISE, _SWEEPS, from_above
+    )
+    return better

@@ -24,11 +24,16 @@ from lpmdp.mdp.criteria.shortest_path import shortest_path
 from lpmdp.mdp.graph import end_components, leading_to, reached_from
 from lpmdp.mdp.policies import Deterministic, Policy
 from lpmdp.mdp.stays import with_stays
-from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.graph import Rows
 from lpmdp.numerics.linear import LinearSystem
 from lpmdp.numerics.long_run import LongRun
-from lpmdp.numerics.precision import negligible_for
+from lpmdp.numerics.loops import totals
+from lpmdp.numerics.precision import EPSILON, negligible_for
 from lpmdp.support.checks import Array
+
+_USUAL_SWEEPS, _MOST_SWEEPS = 5, 20
+# A looser bound than this share of the objective is worth a solve.
+_SHARP_ENOUGH = 1e-10
 
 
 @dataclass(frozen=True)
@@ -81,25 +86,54 @@ class Total(Criterion):
         # Twice the rounding leaves room for the errors of this second solve.
         return float(mdp.initial @ (values - level - least.found.values))
 
+    def error_bound(self, optimum: Optimum, terms: Array) -> float:
+        swept = _swept_bound(optimum, terms)
+        return super().error_bound(optimum, terms) if swept is None else swept
+
+
+def _swept_bound(optimum: Optimum, terms: Array) -> float | None:
+    """The error bound by sweeps, which take less than two solves. None if they prove too little."""
+    mdp, costs, values = optimum.chain.mdp, optimum.costs, optimum.found.values
+    component, level = end_components(mdp, costs == 0)[0], values
+    node = np.arange(mdp.n_states, dtype=np.int32)
+    if (members := np.flatnonzero(component >= 0)).size:
+        heads = np.empty(component.max() + 1, np.int32)
+        heads[component[members]] = members
+        node[members] = heads[component[members]]
+        level = values[node]
+    # This share of the values covers the rounding of all that is paid on ending.
+    share = 4 * (mdp.longest_row + 8) * EPSILON
+    model = mdp.offsets, *mdp.entries, mdp.leak, costs, terms, level, optimum.pairs, node
+    bounds, holds = totals.shortfalls.over(_USUAL_SWEEPS * mdp.graph.size)(
+        *model, *mdp.graph.components[:2], share, _MOST_SWEEPS * mdp.n_pairs
+    )
+    starts = np.flatnonzero(mdp.initial)
+    weights, sizes = mdp.initial[starts], np.abs(level[starts])
+    errors = np.abs(values[starts] - level[starts]) + share * sizes + bounds[node[starts]]
+    is_sharp = holds and weights @ errors <= _SHARP_ENOUGH * (weights @ sizes)
+    return float(weights @ errors) if is_sharp else None
+
 
 class _Chain(Chain):
     """Of any policy. Where it may never end, a value or an occupation can be infinite."""
 
     @cached_property
-    def matrix(self) -> sparse.csr_array:
-        return self.policy.select(self.mdp.transitions)
+    def rows(self) -> Rows:
+        return self.policy.rows_of(self.mdp.transitions)
 
     @cached_property
     def is_closed(self) -> Array:
-        return recurrent_classes(self.matrix, self.policy.select(self.mdp.leak)) >= 0
+        if not end_components(self.mdp)[1].any():
+            return np.zeros(self.mdp.n_states, dtype=bool)
+        return self.rows.recurrent_classes(self.policy.select(self.mdp.leak)) >= 0
 
     @cached_property
     def system(self) -> LinearSystem:
         """The chain until it ends, or enters a class that it never leaves."""
-        matrix, leak = self.matrix, self.policy.select(self.mdp.leak)
+        rows, leak = self.rows, self.policy.select(self.mdp.leak)
         if self.is_closed.any():
-            matrix = sparse.csr_array(sparse.diags_array(1.0 * ~self.is_closed) @ matrix)
-        return LinearSystem(matrix, 1.0, ending=leak + self.is_closed, order=self.hints.order)
+            rows = Rows(sparse.csr_array(sparse.diags_array(1.0 * ~self.is_closed) @ rows.matrix))
+        return LinearSystem(rows, 1.0, ending=leak + self.is_closed, order=self.hints.order)
 
     def values(self, costs: Array, guess: Array | None = None, slack: float = 0.0) -> Values:
         values = self.system.solve(self.policy.select(costs) * ~self.is_closed, guess, slack)
@@ -115,10 +149,10 @@ class _Chain(Chain):
         return visits
 
     def reduced_costs(self, costs: Array, found: Values) -> Array:
-        return costs - self.mdp.flow @ found.values
+        return costs - self.outflow(found)[0]
 
     def terms(self, costs: Array, found: Values) -> Array:
-        return np.abs(costs) + abs(self.mdp.flow) @ np.abs(found.values)
+        return np.abs(costs) + self.outflow(found)[1]
 
     def best_among(self, tied: Array, optimum: Optimum) -> Array:
         """The policy keeps its own pairs where tied ones could circle for ever; or everywhere, if
@@ -134,7 +168,7 @@ class _Chain(Chain):
     def _limits(self, costs: Array) -> Array:
         """By state: what the classes that are never left add. NaN where it has no sum."""
         mdp, taken, closed = self.mdp, self.policy.chances > 0, self.is_closed
-        run = LongRun(self.matrix[closed][:, closed], None)
+        run = LongRun(Rows(self.rows.matrix[closed][:, closed]), None)
         amounts = np.where(taken, costs, 0)
         gain = run.values(self.policy.select(amounts)[closed])[1]
         size = run.values(self.policy.select(np.abs(amounts))[closed])[1]

@@ -1,0 +1,1 @@
+"""Inner loops, in the Python that Numba compiles. See `compiling.Loop`."""

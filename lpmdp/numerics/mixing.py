@@ -1,0 +1,112 @@
+"""Plain iteration, for a chain that forgets its start within a few steps.
+
+Each function returns None as soon as the chain proves slower than that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpmdp.numerics.graph import Rows
+from lpmdp.numerics.loops import chain as loops
+from lpmdp.numerics.precision import LOCAL, RAREST, ROUNDING
+from lpmdp.support.checks import Array
+
+# Iteration goes on while every four steps shrink its error by this factor.
+FAST_MIXING = 0.6
+# A pipeline of orders forgets nothing at first.
+_GRACE = 8
+_MOST_STEPS = 500
+
+
+class Packed(NamedTuple):
+    """A chain's rows side by side in memory, for compiled steps. Arrays are as in `Rows`."""
+
+    chain: Rows
+    arrays: tuple[Array, Array, Array, Array]
+    # In a list, since the rows of later policies are added to the same arrays: how full they are.
+    used: list[int]
+
+
+def packed(rows: Rows, earlier: Packed | None) -> Packed:
+    """Only the rows that differ from an earlier policy's are copied, while there is room."""
+    if earlier and earlier.chain is rows:
+        return earlier
+    if 2 * rows.entries > rows.source.nnz:
+        return Packed(rows, rows.arrays, [rows.source.nnz])
+    lengths, used = rows.ends - rows.begins, [0]
+    changed: Any = slice(None)
+    if earlier and earlier.chain.source is rows.source:
+        differ = np.flatnonzero(earlier.chain.rows != rows.rows)
+        begins, _, indices, data = earlier.arrays
+        if earlier.used[0] + lengths[differ].sum() <= len(data):
+            changed, used, begins = differ, earlier.used, begins.copy()
+    if not used[0]:
+        room = min(rows.entries + rows.entries // 4, rows.source.nnz)
+        begins, indices, data = np.empty_like(lengths), np.empty(room, np.int32), np.empty(room)
+    counts = lengths[changed]
+    begins[changed], total = used[0] + np.cumsum(counts) - counts, int(counts.sum())
+    source = rows.begins[changed], rows.ends[changed], *rows.arrays[2:]
+    loops.copy_rows.in_parts(len(counts), total, *source, begins[changed], indices, data)
+    used[0] += total
+    return Packed(rows, (begins, begins + lengths, indices, data), used)
+
+
+def values(
+    rows: Rows | Packed, discount: float, right: Array, start: Array, slack: float
+) -> Array | None:
+    """x = right + discount P x. Its constant term is extrapolated; with no discount, left open."""
+    horizon, found = discount / (1 - discount) if discount < 1 else 0.0, start
+    spans: list[float] = []
+    while len(spans) < _GRACE or spans[-1] <= FAST_MIXING * spans[-5]:
+        found, low, high, least, most = _step(rows, discount, right, found)
+        shift = horizon * (low + high) / 2
+        spans.append(high - low)
+        if high - low <= max(slack, 2 * ROUNDING * max(abs(least + shift), abs(most + shift))):
+            return found + shift
+    return None
+
+
+def visits(rows: Rows, discount: float, weights: Array) -> Array | None:
+    """z = weights + discount P' z."""
+    # Starting with the right sum leaves only the fast modes to converge.
+    found = weights / (1 - discount)
+    changes: list[float] = []
+    while len(changes) < 20 or changes[-1] <= 0.5 * changes[-5]:
+        following = weights + discount * (found @ rows.matrix)
+        changes.append(np.abs(following - found).sum())
+        found = following
+        if changes[-1] <= 1e-14 * found.sum():
+            return found
+    return None
+
+
+def stationary(chain: Packed) -> Array | None:
+    """The one stationary distribution, right to the last digits in every state."""
+    rows = chain.chain
+    # Only arbitrary values show it if two parts of the chain are all but closed.
+    probe = np.random.default_rng(0).random(rows.count)
+    if values(chain, 1.0, np.zeros(rows.count), probe, 1e-11) is None:
+        return None
+    is_recurrent = rows.recurrent_classes() >= 0
+    found = is_recurrent / np.count_nonzero(is_recurrent)
+    for _ in range(_MOST_STEPS):
+        earlier, found = found, found @ rows.matrix
+        found /= found.sum()
+        if (np.abs(found - earlier) <= LOCAL / 10 * found + RAREST).all():
+            return found
+    return None
+
+
+def _step(
+    rows: Rows | Packed, discount: float, right: Array, start: Array
+) -> tuple[Array, float, float, float, float]:
+    """right + discount P start; the least and the most of its change; and of itself."""
+    if isinstance(rows, Rows):
+        found = right + discount * (rows.matrix @ start)
+        change = found - start
+        return found, change.min(), change.max(), found.min(), found.max()
+    found, size = np.empty(len(start)), (len(start), rows.chain.entries)
+    parts = loops.step.in_parts(*size, *rows.arrays, discount, right, start, found)
+    low, high, least, most = zip(*parts, strict=True)
+    return found, min(low), max(high), min(least), max(most)
