@@ -1,53 +1,86 @@
-"""Solve the queries of ../shared/qvbs, and compare with the published values.
+"""Solve the queries of ../shared/qvbs, beside Storm's sound mode and the published values.
 
-An argument keeps only the files whose name holds it: python benchmarks/qvbs.py csma
+    python benchmarks/qvbs.py [lp] [PART OF A FILE'S NAME]
+
+With `lp`, the models under 100,000 states are solved by HiGHS too. Run nothing else meanwhile.
 """
 
 import json
+import pickle
+import statistics
 import sys
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+
+import stormpy
+from ratios import at_least
 
 import lpmdp
 
 FOLDER = Path(__file__).parents[2] / "shared" / "qvbs"
-LP_BELOW = 100_000
-TOLERANCE = 1e-7
+LP_BELOW, COMPARED_ABOVE = 100_000, 20_000
+# Relative. The second is Storm's default precision.
+TOLERANCE, STORMS_TOLERANCE = 1e-7, 1e-6
+ROUNDS = 5
 
 
-def timed(job, *arguments, **options):
+def storm(case: dict) -> Callable[[], float]:
+    """Builds Storm's model, and returns the solve."""
+    source, query = str(FOLDER / case["file"]), case["query"]
+    if source.endswith(".jani"):
+        program, properties = stormpy.parse_jani_model(source)
+        (asked,) = (each for each in properties if each.get_name() == query)
+    else:
+        program = stormpy.parse_prism_program(source)
+        (asked,) = stormpy.parse_properties(query, program)
+    program, (asked,) = stormpy.instantiate_constants(program, case["constants"], asked)
+    model, sound = stormpy.build_model(program, asked), stormpy.developer.get_sound_environment()
+    start = next(iter(model.initial_states))
+    return lambda: float(stormpy.model_checking(model, asked, environment=sound)[start])
+
+
+def ours(stored: bytes, method: str) -> Callable[[], float]:
+    """On a fresh copy, so that no run starts from what the last one found out."""
+    mdp = pickle.loads(stored)
+    return lambda: lpmdp.solve(mdp, method=method).objective
+
+
+def timed(case: dict, solve: Callable[[], float], tolerance: float) -> tuple[float, float]:
     start = time.perf_counter()
-    return job(*arguments, **options), time.perf_counter() - start
+    error = abs(solve() / case["published"] - 1)
+    if not error <= tolerance:
+        raise SystemExit(f"{case['file']}, {case['query']}: off by {error:.1e}.")
+    return time.perf_counter() - start, error
 
 
-def passes(case: dict) -> bool:
-    """Print one row of the table."""
-    source = FOLDER / case["file"]
-    mdp, seconds = timed(lpmdp.from_storm, source, case["query"], constants=case["constants"])
-    cells, errors = [case["file"], f"`{case['query']}`", f"{mdp.n_states:,}", f"{seconds:.1f}"], []
-    for method in ("policy-iteration", "highs"):
-        if method == "highs" and case["states"] >= LP_BELOW:
-            cells += ["", ""]
-            continue
-        try:
-            solution, seconds = timed(lpmdp.solve, mdp, method=method)
-        except lpmdp.Error as error:
-            errors.append(float("inf"))
-            cells += ["", str(error)]
-        else:
-            errors.append(abs(solution.objective / case["published"] - 1))
-            cells += [f"{seconds:.2f}", f"{errors[-1]:.0e}"]
+def speedup(case: dict, with_lp: bool) -> float:
+    """Prints one row of the table."""
+    mdp = lpmdp.from_storm(FOLDER / case["file"], case["query"], constants=case["constants"])
+    fresh, theirs = partial(ours, pickle.dumps(mdp)), storm(case)
+    rounds = [
+        (timed(case, fresh("policy-iteration"), TOLERANCE), timed(case, theirs, STORMS_TOLERANCE))
+        for _ in range(ROUNDS)
+    ]
+    (seconds, error), (other, _) = map(min, zip(*rounds, strict=True))
+    cells = [Path(case["file"]).stem, f"`{case['query']}`", f"{case['states']:,}", f"{error:.0e}"]
+    cells += [f"{seconds:.3g} s", f"{other:.3g} s", f"{other / seconds:.2f}×"]
+    if with_lp and case["states"] < LP_BELOW:
+        cells.append("{:.3g} s, off by {:.0e}".format(*timed(case, fresh("highs"), TOLERANCE)))
     print(f"| {' | '.join(cells)} |", flush=True)
-    return max(errors) <= TOLERANCE
+    return other / seconds
 
 
 if __name__ == "__main__":
     if not FOLDER.exists():
         sys.exit(f"The benchmark's files are not in {FOLDER}.")
-    wanted = sys.argv[1] if len(sys.argv) > 1 else ""
+    with_lp, wanted = "lp" in sys.argv[1:], [each for each in sys.argv[1:] if each != "lp"]
     cases = json.loads((FOLDER / "suite.json").read_text(encoding="utf-8"))
-    print("| file | query | states | read, s | policy iteration, s | error | LP, s | error |")
-    print("| --- " * 8 + "|")
-    results = [passes(case) for case in cases if wanted in case["file"]]
-    print(f"\n{sum(results)} of {len(results)} are within {TOLERANCE:g}, relative.")
-    sys.exit(not all(results))
+    cases = [case for case in cases if all(part in case["file"] for part in wanted)]
+    print("| model | query | states | error | lpmdp | Storm | ratio |" + " LP |" * with_lp)
+    print("| --- " * (7 + with_lp) + "|")
+    ratios = [(speedup(case, with_lp), case["states"]) for case in cases]
+    if large := [ratio for ratio, states in ratios if states > COMPARED_ABOVE]:
+        mean, least = at_least(statistics.geometric_mean(large), 1.5), at_least(min(large), 0.333)
+        print(f"\nOver {COMPARED_ABOVE:,} states: geometric mean {mean}, least {least}")

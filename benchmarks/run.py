@@ -19,7 +19,9 @@ from pathlib import Path
 
 import numpy as np
 from contenders import PEERS
+from families import average, default, sizes
 from measure import Measured, measure
+from ratios import Row, at_least, at_most, seconds
 from workloads import BASELINE, WORKLOADS
 
 import lpmdp
@@ -29,20 +31,6 @@ ERROR = 1e-6
 PATIENCE = 1.3
 FIRST_LIMIT = 120.0
 SCALING_PAIRS = 5
-
-Row = tuple[str, str, str, str]
-
-
-def seconds(value: float) -> str:
-    return f"{value:.3g} s"
-
-
-def at_least(ratio: float, target: float) -> str:
-    return f"**{ratio:.3g}×** (≥ {target:g}{'' if ratio >= target else ', MISSED'})"
-
-
-def at_most(ratio: float, target: float) -> str:
-    return f"**{ratio:.3g}×** (≤ {target:g}{'' if ratio <= target else ', MISSED'})"
 
 
 @cache
@@ -131,10 +119,13 @@ def peers() -> Iterator[Row]:
         ("91,506 states, β = 0.001", "chain-92k-patient", "policy-iteration", 5, None),
         ("1,000,000 states", "chain-1m", "policy-iteration", 10, 1),
         ("1,000,000 states", "chain-1m", "highs", 2, 3),
-        ("random sparse, 100,000 states", "random-100k", "policy-iteration", 1, None),
-        ("tandem queue, 99,856 states", "tandem-100k", "policy-iteration", 1, None),
+        ("91,506 states as bare arrays", "chain-92k-bare", "policy-iteration", 10, None),
+        ("1,000,000 states as bare arrays", "chain-1m-bare", "policy-iteration", 10, None),
+        ("random sparse, 100,000 states", "random-100k", "policy-iteration", 1.5, None),
+        ("tandem queue, 99,856 states", "tandem-100k", "policy-iteration", 5, None),
     ):
-        (name, best), found = fastest_peer(workload), ours(workload, method)
+        # The peers get the same numbers, whatever lpmdp is told besides.
+        (name, best), found = fastest_peer(workload.removesuffix("-bare")), ours(workload, method)
         taken = seconds(found.seconds)
         if gigabytes:
             missed = ", MISSED" * (found.peak_bytes >= 1e9 * gigabytes)
@@ -145,20 +136,17 @@ def peers() -> Iterator[Row]:
             f"{name} {seconds(best)}",
             at_least(best / found.seconds, target),
         )
-    (name, best), found = fastest_peer("chain-1m"), ours("chain-1m-bare", "policy-iteration")
-    work = "1,000,000 states as bare arrays, `policy-iteration`"
-    yield work, seconds(found.seconds), f"{name} {seconds(best)}", f"{best / found.seconds:.3g}×"
 
 
 def scaling() -> Iterator[Row]:
-    for method, sizes, workloads in (
+    for method, span, workloads in (
         ("policy-iteration", "99,540 to 1,000,000", ("chain-100k", "chain-1m")),
         ("highs", "99,540 to 1,000,000", ("chain-100k", "chain-1m")),
         ("pyomo", "24,705 to 247,040", ("chain-25k", "chain-250k")),
     ):
         # The sizes alternate, so that a drift in the machine's speed meets both.
         pairs = [[checked(each, method) for each in workloads] for _ in range(SCALING_PAIRS)]
-        yield growth(f"{sizes} states, `{method}`", pairs)
+        yield growth(f"{span} states, `{method}`", pairs)
 
 
 def growth(work: str, pairs: list[list[Measured]]) -> Row:
@@ -210,7 +198,9 @@ def start() -> Iterator[Row]:
     yield "compiling, once per installation", seconds(first - second), "", ""
 
 
-GROUPS = {group.__name__: group for group in (lp, peers, scaling, sweep, start)}
+GROUPS = {
+    group.__name__: group for group in (lp, peers, sizes, average, default, scaling, sweep, start)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

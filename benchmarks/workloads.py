@@ -30,10 +30,10 @@ def pair_actions(mdp: lpmdp.MDP) -> np.ndarray:
     return mdp.actions.get_indexer(mdp.pairs["action"])
 
 
-def bare(mdp: lpmdp.MDP) -> lpmdp.MDP:
-    """The same numbers, without the supply chain's sweep order and smaller box."""
-    states, actions = pair_states(mdp), pair_actions(mdp)
-    return lpmdp.MDP.from_pairs(states, actions, mdp.costs, mdp.transitions, discount=mdp.discount)
+def bare(mdp: lpmdp.MDP, **criterion: object) -> lpmdp.MDP:
+    """The same numbers, without any sweep order or smaller box; under another criterion, if given."""
+    numbers = pair_states(mdp), pair_actions(mdp), mdp.costs, mdp.transitions
+    return lpmdp.MDP.from_pairs(*numbers, **criterion or {"discount": mdp.discount})
 
 
 def random_sparse(n_states: int, n_actions: int = 10, successors: int = 10) -> lpmdp.MDP:
@@ -68,10 +68,32 @@ def tandem_queue(capacity: int) -> lpmdp.MDP:
     )
 
 
+def three_queues(capacity: int) -> lpmdp.MDP:
+    """In series. The first two servers can be sped up at a cost."""
+
+    def events(s, speeds):
+        yield 1.0 * (s.a < capacity), {"a": s.a + 1}
+        yield speeds[0] * ((s.a > 0) & (s.b < capacity)), {"a": s.a - 1, "b": s.b + 1}
+        yield speeds[1] * ((s.b > 0) & (s.c < capacity)), {"b": s.b - 1, "c": s.c + 1}
+        yield 1.3 * (s.c > 0), {"c": s.c - 1}
+
+    return lpmdp.Model(
+        variables=dict.fromkeys("abc", (0, capacity)),
+        initial=(0, 0, 0),
+        actions=[(first, second) for first in (0.8, 1.6) for second in (0.8, 1.6)],
+        events=events,
+        cost=lambda s, speeds: s.a + 2 * s.b + 3 * s.c + 10 * sum(speeds),
+        time="continuous",
+        discount_rate=0.01,
+        vectorized=True,
+    ).to_mdp()
+
+
 WORKLOADS = {
     "warm-up": lambda: supply_chain(65, 60, 4),
     "chain-25k": lambda: supply_chain(80, 60, 4),
     "chain-92k": lambda: supply_chain(150, 100, 5),
+    "chain-92k-bare": lambda: bare(supply_chain(150, 100, 5)),
     "chain-92k-patient": lambda: supply_chain(150, 100, 5, 0.001),
     "chain-100k": lambda: supply_chain(157, 62, 9),
     "chain-250k": lambda: supply_chain(255, 192, 4),
