@@ -14,7 +14,7 @@ from scipy import stats
 import lpmdp
 from lpmdp import ModelError, average, total
 from lpmdp.mdp.model import stated
-from lpmdp.modelling.functions import batch, many_at_once
+from lpmdp.modelling.functions import many_at_once, moves
 from lpmdp.support import progress
 
 CRITERIA = [
@@ -100,13 +100,15 @@ def assert_same(one, other):
         assert amounts == approx(other.measures[name], rel=1e-12, abs=1e-12)
 
 
-@given(st.integers(0, 10**6), st.booleans())
-def test_arrays_give_the_same_mdp(seed, in_small_pieces):
+@given(st.integers(0, 10**6), st.booleans(), st.booleans())
+def test_arrays_give_the_same_mdp(seed, in_small_pieces, is_compiled):
     with pytest.MonkeyPatch.context() as patch:
+        if is_compiled:
+            patch.setattr(moves, "_COMPILE_ABOVE", 0)
         if in_small_pieces:
             patch.setattr(many_at_once, "CHUNK", 7)
             patch.setattr(many_at_once, "_STATES_PER_LEVEL", 20)
-            patch.setattr(batch, "_ENTRIES_AT_ONCE", 30)
+            patch.setattr(moves, "_ENTRIES_AT_ONCE", 30)
         assert_same(
             *(random_model(seed, vectorized=flag).to_mdp(box={"y": 5}) for flag in (True, False))
         )

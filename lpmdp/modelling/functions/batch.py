@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from lpmdp.modelling.functions.grid import Grid, one_of, taken
+from lpmdp.modelling.functions.grid import one_of, taken
+from lpmdp.modelling.functions.moves import EventTable, Rows
 from lpmdp.modelling.functions.rules import (
     NO_EVENTS,
     Fault,
@@ -17,21 +17,16 @@ from lpmdp.modelling.functions.rules import (
     stray_move,
 )
 from lpmdp.support.checks import Array
-from lpmdp.support.memory import returnable_copy
-
-# Events wait until they have this many entries, and are then added up by next state.
-_ENTRIES_AT_ONCE = 2**22
-# A row with no more events than this is added up later, with the whole matrix.
-_FEW_EVENTS = 8
 
 
 class Batch:
     """The pairs of one action. Its `moves` have a column for each key of the grid."""
 
     def __init__(
-        self, rules: Rules, grid: Grid, keys: Array, states: Any, action: Hashable
+        self, rules: Rules, table: EventTable, keys: Array, states: Any, action: Hashable
     ) -> None:
-        self.rules, self.grid, self.keys, self.action = rules, grid, keys, action
+        self.rules, self.keys, self.action = rules, keys, action
+        self.grid = grid = table.grid
         self.count = count = len(keys)
         self.edge = np.zeros(count, dtype=bool)
         self.overshoots: list[Overshoot] = []
@@ -49,54 +44,26 @@ class Batch:
         }
         if (events := rules.events(states, action)) is None:
             raise Fault(NO_EVENTS)
-        self.moves = moves = self._moves(states, events)
-        moves.data, moves.indices = returnable_copy(moves.data), returnable_copy(moves.indices)
+        self.moves = self._moves(states, events, table)
 
-    def _moves(self, states: Any, events: Any) -> sparse.csr_array:
-        summed: list[sparse.csr_array] = []
-        weights: list[Array] = []
-        targets: list[Array] = []
+    def _moves(self, states: Any, events: Any, table: EventTable) -> Rows:
+        table.begin(self.count)
         # What a field of the state adds to the key, when an event passes it on as it is.
         self._unchanged: dict[tuple[int, int], Any] = {
             (place, id(column)): None for place in range(len(states)) for column in states
         }
         for number, event in enumerate(events, 1):
             given, ahead, *cost = event_parts(event, number)
-            weight = self._weight(given, number)
-            if not weight.any():
+            if (weight := self._weight(given, number)) is None:
                 continue
-            happens = weight > 0
             if cost:
                 paid = self._column(cost[0], f"cost of event {number}")
-                self.flows[None] += weight * self._amount(
-                    np.where(happens, paid, 0), f"cost of event {number}"
-                )
-            target = self._target(self.grid.space.state(ahead, states), weight, happens, number)
-            if len(targets) > _FEW_EVENTS and np.array_equal(target, targets[-1]):
-                weights[-1] = weights[-1] + weight
-                continue
-            weights.append(weight)
-            targets.append(target)
-            if len(targets) * self.count > _ENTRIES_AT_ONCE:
-                summed = [added(*summed, self._matrix(weights, targets))]
-                weights, targets = [], []
+                paid = np.where(weight > 0, paid, 0) if weight.ndim else paid
+                self.flows[None] += weight * self._numbers(paid, f"cost of event {number}")
+            self._aim(table.next_targets(), self.grid.space.state(ahead, states), weight, number)
+            table.add(weight)
         self._unchanged.clear()
-        return added(*summed, self._matrix(weights, targets))
-
-    def _matrix(self, weights: list[Array], targets: list[Array]) -> sparse.csr_array:
-        shape = self.count, len(targets)
-        data, indices = np.empty(shape), np.empty(shape, self.grid.key_type)
-        for column, (weight, target) in enumerate(zip(weights, targets, strict=True)):
-            data[:, column], indices[:, column] = weight, target
-        starts = np.arange(self.count + 1, dtype=indices.dtype) * len(targets)
-        matrix = sparse.csr_array(
-            (data.ravel(), indices.ravel(), starts), (self.count, self.grid.size)
-        )
-        if not data.all():
-            matrix.eliminate_zeros()
-        if len(targets) > _FEW_EVENTS:
-            matrix.sum_duplicates()
-        return matrix
+        return table.rows()
 
     def _column(self, values: Any, name: str | None) -> Array:
         """One value for all the states, or one for each."""
@@ -119,6 +86,8 @@ class Batch:
                 raise Fault(
                     f"the {name or 'cost'} is {values!r:.80}, not a finite number."
                 ) from None
+        if column.dtype.kind != "f":
+            return column.astype(float)
         column = column.astype(float)
         if not (is_finite := np.isfinite(column)).all():
             place = int(is_finite.argmin())
@@ -131,30 +100,39 @@ class Batch:
         column = self._numbers(values, name)
         return column if column.ndim else np.full(self.count, column)
 
-    def _weight(self, given: Any, number: int) -> Array:
+    def _weight(self, given: Any, number: int) -> Array | None:
+        """None for an event that happens nowhere."""
+        if isinstance(given, float) and 0 < given < np.inf:
+            return np.array(given)
         weight = self._numbers(given, f"weight of event {number}")
         if (least := weight.min()) < 0:
             message = f"the probability or rate of event {number} is negative ({least:g})."
             raise Fault(message, int(weight.argmin()))
-        return weight
+        return weight if least or weight.any() else None
 
-    def _target(self, ahead: Any, weight: Array, happens: Array, number: int) -> Array:
-        grid, key, excess = self.grid, np.zeros(self.count, np.int64), {}
+    def _aim(self, keys: Array, ahead: Any, weight: Array, number: int) -> None:
+        """Write the `keys` of the states that an event leads to."""
+        grid, common, shares, excess = self.grid, 0, [], {}
         for place, given in enumerate(ahead):
+            if type(given) is int and (digit := grid.digit_of(place, given)) is not None:
+                common += digit * grid.strides[place]
+                continue
             if (share := self._unchanged.get((place, id(given)))) is None:
                 values = self._column(given, f"next {grid.space.names[place]} of event {number}")
                 digits, wrong, past = self._digits(place, values)
-                if wrong is not None:
-                    self._require_ruled(ahead, place, wrong & happens, past, number)
-                    if past is not None and (past := past * happens).any():
-                        excess[place] = past
-                share = digits * grid.strides[place]
+                if wrong is not None and (wrong := wrong & (weight > 0)).any():
+                    self._require_ruled(ahead, place, wrong, past, number)
+                    excess[place] = past * wrong
+                share = digits.astype(grid.key_type)
+                share *= grid.strides[place]
                 if wrong is None and (place, id(given)) in self._unchanged:
                     self._unchanged[place, id(given)] = share
-            key += share
+            shares.append(share)
+        np.add(shares.pop() if shares else 0, common, out=keys)
+        for share in shares:
+            keys += share
         if excess:
             self._charge(ahead, weight, excess)
-        return key
 
     def _digits(self, place: int, values: Array) -> tuple[Array, Array | None, Array | None]:
         """The nearest digits; where values lie outside, if any do; and by how much, as numbers."""
@@ -171,9 +149,14 @@ class Batch:
         low, high = grid.space.bounds[place]
         if values.dtype.kind not in "biuf":
             return np.zeros((), np.int64), np.ones((), dtype=bool), None
-        if values.dtype.kind != "f" and low <= values.min() and values.max() <= high:
+        if values.dtype.kind in "bi":
             digits = values.astype(np.int64, copy=False)
-            return digits - grid.lows[place] if low else digits, None, None
+            digits = np.subtract(digits, grid.lows[place]) if low else digits
+            # Read without its sign, a negative digit is too large: one pass checks both ends.
+            if digits.view(np.uint64).max() < grid.sizes[place]:
+                return digits, None, None
+            inside = np.clip(values.astype(np.int64, copy=False), int(low), int(high))
+            return inside - grid.lows[place], inside != values, values.astype(float) - inside
         inside = np.clip(np.nan_to_num(values.astype(float)), low, high)
         digits = inside.astype(np.int64)
         wrong = digits != values
@@ -254,13 +237,6 @@ class Batch:
             if not waiting.any():
                 break
         return extra
-
-
-def added(first: sparse.csr_array, *others: sparse.csr_array) -> sparse.csr_array:
-    """Unless its rows are sorted, SciPy adds with a number in memory for each column."""
-    for matrix in (first, *others) if others else ():
-        matrix.sum_duplicates()
-    return sum(others, first)
 
 
 def marks(given: Any, count: int) -> Array:

@@ -1,6 +1,7 @@
 """The states of a box as whole numbers, in the order in which they are sorted."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,33 @@ class Grid:
             )
             key += int(digit) * self.strides[place]
         return key
+
+    def digit_of(self, place: int, value: int) -> int | None:
+        """None unless the variable has bounds, and the value is within them."""
+        digit = value - self.lows[place]
+        return digit if 0 <= digit < self.sizes[place] and place not in self.listed else None
+
+    def distinct(self, keys: list[Array]) -> Array:
+        if not self._suits_table(sum(map(len, keys))):
+            return pd.unique(np.concatenate([np.empty(0, self.key_type), *keys]))
+        is_among = np.zeros(self.size, dtype=bool)
+        for each in keys:
+            is_among[each.astype(np.intp)] = True
+        return np.flatnonzero(is_among)
+
+    def locator(self, keys: Array, uses: int) -> Callable[[Any], Array]:
+        """From keys to their places among these, which are sorted; for about so many keys."""
+        if len(keys) == self.size:
+            return np.asarray
+        if not self._suits_table(uses):
+            return pd.Index(keys).get_indexer
+        places = np.full(self.size, -1, np.int32)
+        places[keys] = np.arange(len(keys))
+        return places.take
+
+    def _suits_table(self, uses: int) -> bool:
+        """Whether an array over the whole grid costs less than hashing so many keys."""
+        return self.size <= 4 * uses
 
     def digits(self, keys: Array) -> list[Array]:
         return list(np.unravel_index(keys, self.sizes))

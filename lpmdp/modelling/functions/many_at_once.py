@@ -10,15 +10,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from lpmdp.errors import Error, ModelError
-from lpmdp.mdp.pairs import CodedActions, require_few_entries
-from lpmdp.modelling.functions.batch import Batch, added, marks
+from lpmdp.mdp.pairs import CodedActions
+from lpmdp.modelling.functions.batch import Batch, marks
 from lpmdp.modelling.functions.grid import Grid, one_of, taken
+from lpmdp.modelling.functions.moves import EventTable, added, gathered, reached_from
 from lpmdp.modelling.functions.rules import Explored, Fault, Overshoot, Rules, no_action
-from lpmdp.numerics.graph import reachable
 from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
 
@@ -40,10 +39,10 @@ def explore_many_at_once(
     search = _Search(rules)
     # A branch that np.where does not take may well divide by zero.
     with progress.counting("states") as search.count, np.errstate(all="ignore"):
-        if keys is not None:
-            search.batches = search.ask(keys)
-            return search.result(keys)
-        return search.result(search.reached(by_level))
+        if keys is None:
+            return search.result(search.reached(by_level))
+        search.batches = search.ask(keys)
+        return search.result(keys)
 
 
 class _MixesStates(ModelError):
@@ -56,12 +55,13 @@ class _Search:
     def __init__(self, rules: Rules) -> None:
         self.rules, self.grid = rules, Grid(rules.space)
         self.starts = np.array(list(map(self.grid.key_of, rules.starts)))
+        self.table = EventTable(self.grid)
         self.batches: list[Batch] = []
         # The states asked about so far, and the most among which one was tested alone.
         self.done = self.tested = 0
 
-    def reached(self, by_level: bool) -> Array:
-        """The keys of the reachable states, in order. The batches may cover others too."""
+    def reached(self, by_level: bool) -> Array | None:
+        """The keys of the reachable states, in order; None if the batches cover the whole grid."""
         grid, frontier, levels = self.grid, np.unique(self.starts), 0
         seen, may_leap = set(frontier.tolist()), not by_level and grid.size <= self.rules.max_states
         while frontier.size:
@@ -75,11 +75,9 @@ class _Search:
                 except Exception:
                     self.tested = 0
                 else:
-                    return self._reachable()
-            batches, new = self.ask(frontier), set()
-            for batch in batches:
-                new.update(pd.unique(batch.moves.indices).tolist())
-            new -= seen
+                    return None
+            batches = self.ask(frontier)
+            new = set(grid.distinct([each.moves.keys for each in batches]).tolist()) - seen
             seen |= new
             checks.within_state_limit(len(seen), self.rules.max_states)
             self.batches += batches
@@ -88,6 +86,7 @@ class _Search:
 
     def ask(self, keys: Array) -> list[Batch]:
         batches, before = [], self.done
+        self.table.model_pairs = (before + len(keys)) * len(self.rules.actions)
         for first in range(0, len(keys), CHUNK):
             batches += self._chunk(keys[first : first + CHUNK], before + first, before + len(keys))
         self.done += len(keys)
@@ -119,14 +118,15 @@ class _Search:
 
     def _batch(self, keys: Array, states: Any, action: Hashable) -> Batch:
         with self._asking(states, action):
-            return Batch(self.rules, self.grid, keys, states, action)
+            return Batch(self.rules, self.table, keys, states, action)
 
     def _test_alone(self, batch: Batch, place: int) -> None:
         """np.sum or np.max of several fields gives one number for all states, and no error."""
         place = range(batch.count)[place]
         keys = batch.keys[[place]]
         alone = self._batch(keys, states := self.grid.states(keys), batch.action)
-        apart = abs(added(batch.moves[[place]], -alone.moves)).data.sum()
+        row = batch.moves.matrix(self.grid, place, place)
+        apart = abs(added(row, -alone.moves.matrix(self.grid))).data.sum()
         amounts = [(batch.flows[name], own) for name, own in alone.flows.items()]
         amounts += [(batch.lumps[name], own) for name, own in alone.lumps.items()]
         # A library may round a long array otherwise than a short one, also in terms that cancel.
@@ -134,7 +134,7 @@ class _Search:
             abs(among[place] - own[0]) <= 1e-9 * abs(own[0]) + 1e-14 * np.abs(among).max()
             for among, own in amounts
         )
-        if apart > 1e-9 * alone.moves.data.sum() or not all(is_same):
+        if apart > 1e-9 * alone.moves.weights.sum() or not all(is_same):
             raise _MixesStates(
                 f"In {self.rules.space.describe(one_of(states, 0))}, action {batch.action!r}: the "
                 "functions answer differently for this state alone than among others. Look for a "
@@ -157,54 +157,49 @@ class _Search:
             error.add_note(f"while lpmdp asked about {len(states[0]):,} states at once{about}")
             raise
 
-    def _reachable(self) -> Array:
-        moves = sparse.vstack([each.moves for each in self.batches], format="csr")
-        owners = np.concatenate([each.keys for each in self.batches])
-        return np.flatnonzero(reachable(owners, moves, self.starts))
-
-    def result(self, keys: Array) -> Explored:
+    def result(self, reached: Array | None) -> Explored:
         rules, grid, batches = self.rules, self.grid, self.batches
-        is_whole = len(keys) == grid.size
-        locate: Any = np.asarray if is_whole else pd.Index(keys).get_indexer
+        keys = np.arange(grid.size) if reached is None else reached
+        locate = grid.locator(keys, sum(len(each.moves.keys) for each in batches))
         codes = {action: code for code, action in enumerate(rules.actions)}
-        owners = locate(_joined([each.keys for each in batches], int))
-        actions = np.repeat(
-            [codes[each.action] for each in batches], [each.count for each in batches]
-        ).astype(int)
-        kept = np.flatnonzero(owners >= 0)
-        order = kept[np.argsort(owners[kept] * len(codes) + actions[kept], kind="stable")]
-        # Where each batch's pairs go; -1 for those of a state that cannot be reached.
-        places = np.full(len(owners), -1)
-        places[order] = np.arange(len(order))
-        by_batch = np.split(places, np.cumsum([each.count for each in batches]))
+        counts = [each.count for each in batches]
+        owners = locate(_joined([each.keys for each in batches], int)).astype(int, copy=False)
+        actions = np.repeat(np.array([codes[each.action] for each in batches], int), counts)
+        order = np.argsort(owners * len(codes) + actions, kind="stable")
+        pair_state, starts, by_batch = owners[order], locate(self.starts), _places(order, counts)
+        del self.table
+        moves = gathered([vars(each).pop("moves") for each in batches], by_batch, locate, len(keys))
+        if reached is None and not (is_kept := reached_from(starts, moves, pair_state)).all():
+            kept, numbers = is_kept[pair_state], np.cumsum(is_kept, dtype=np.int32) - 1
+            keys, order, moves = keys[is_kept], order[kept], moves[kept]
+            pair_state, starts = numbers[pair_state[kept]].astype(int), numbers[starts]
+            parts = moves.data, numbers[moves.indices], moves.indptr
+            moves, by_batch = (
+                sparse.csr_array(parts, (len(order), len(keys))),
+                _places(order, counts),
+            )
 
         def column(of: Callable[[Batch], Any], kind: type = float) -> Array:
             return _joined(list(map(of, batches)), kind)[order]
 
         initial = np.zeros(len(keys))
-        initial[locate(self.starts)] = list(rules.starts.values())
+        initial[starts] = list(rules.starts.values())
         return Explored(
             states=grid.index(keys),
             initial=initial,
-            pair_state=owners[order],
+            pair_state=pair_state,
             actions=CodedActions(actions[order], rules.actions),
             flows={name: column(lambda each: each.flows[name]) for name in (None, *rules.flows)},  # noqa: B023
             lumps={name: column(lambda each: each.lumps[name]) for name in rules.lumps},  # noqa: B023
             edge=column(lambda each: each.edge, bool),
             durations=column(lambda each: each.durations) if rules.duration else None,
-            terminal_costs=self._terminal_costs(keys, owners[order]),
+            terminal_costs=self._terminal_costs(keys, pair_state),
             overshoots=[
                 _renumbered(overshoot, own)
-                for batch, own in zip(batches, by_batch, strict=False)
+                for batch, own in zip(batches, by_batch, strict=True)
                 for overshoot in batch.overshoots
             ],
-            moves=_gathered(
-                batches,
-                by_batch,
-                column(lambda each: np.diff(each.moves.indptr), int),
-                locate,
-                len(keys),
-            ),
+            moves=moves,
         )
 
     def _terminal_costs(self, keys: Array, pair_state: Array) -> Array | None:
@@ -224,32 +219,14 @@ def _joined(parts: list[Array], kind: type) -> Array:
     return np.concatenate([np.empty(0, kind), *parts])
 
 
+def _places(order: Array, counts: list[int]) -> list[Array]:
+    """Where each batch's pairs go; -1 for those of a state that cannot be reached."""
+    places = np.full(sum(counts), -1)
+    places[order] = np.arange(len(order))
+    return np.split(places, np.cumsum(counts))[:-1]
+
+
 def _renumbered(overshoot: Overshoot, places: Array) -> Overshoot:
     kept = places[overshoot.pairs] >= 0
     by_name: Any = ({name: each[kept] for name, each in part.items()} for part in overshoot[2:])
     return Overshoot(places[overshoot.pairs[kept]], overshoot.weights[kept], *by_name)
-
-
-def _gathered(
-    batches: list[Batch],
-    places: list[Array],
-    lengths: Array,
-    locate: Callable[[Array], Array],
-    n_states: int,
-) -> sparse.csr_array:
-    """The batches' rows in their places. Each batch gives its memory back as it is copied."""
-    starts = np.append(0, np.cumsum(lengths))
-    require_few_entries(starts[-1])
-    data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
-    # Front to back, so that the new arrays take up memory no faster.
-    for batch, own in sorted(zip(batches, places, strict=False), key=lambda each: each[1].max()):
-        rows = vars(batch).pop("moves")
-        if own.min() < 0:
-            rows, own = rows[own >= 0], own[own >= 0]
-        spots = np.repeat(starts[own] - rows.indptr[:-1], np.diff(rows.indptr)) + np.arange(
-            rows.nnz
-        )
-        data[spots], indices[spots] = rows.data, locate(rows.indices)
-    return sparse.csr_array(
-        (data, indices, starts.astype(np.int32)), shape=(len(lengths), n_states)
-    )
