@@ -18,9 +18,10 @@ from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
 Method = Literal["auto", "pyomo", "highs", "policy-iteration", "value-iteration"]
-# States and transitions, over all the periods of a horizon.
-PYOMO_UP_TO, PYOMO_ENTRIES = 50_000, 300_000
-_LONG_ROWS = 10
+# Pyomo makes an object for each nonzero of the LP, and takes under a second for this many.
+PYOMO_NONZEROS = 200_000
+# With more transitions a state than this, the LP takes many times as long as policy iteration.
+_LONG_ROWS = 5
 
 
 def solve(
@@ -40,8 +41,8 @@ def solve(
         initial: a state, or a distribution over states. Default: the model's own.
         method: "pyomo" builds the LP in Pyomo and solves it with HiGHS. "highs" hands HiGHS the
             same LP as a matrix. "policy-iteration" and "value-iteration" are dynamic programming.
-            "auto" is "pyomo" up to 50,000 states and 300,000 transitions, and "highs" above. There
-            a horizon, or over ten transitions a state, takes "policy-iteration" if it can.
+            "auto" is "pyomo" up to 200,000 nonzeros, and "highs" above. There a horizon, or over
+            five transitions a state, takes "policy-iteration" if no LP is needed.
         warm_start: start HiGHS from the basis that dynamic programming proposes.
         time_limit: the seconds after which to give up.
         gap: the relative gap at which an integer model may stop. An LP is always solved in full.
@@ -78,7 +79,7 @@ def run_method(
 ) -> tuple[Solution, Chain | None]:
     """The solution, and its policy's chain where the method leaves the occupation for later."""
     if method == "auto":
-        method = automatic(mdp, constraints)
+        method = automatic(mdp, constraints, warm_start)
     if method in ("pyomo", "highs"):
         return _by_lp(mdp, hints, constraints, method, warm_start), None
     if mdp.criterion.horizon:
@@ -96,13 +97,14 @@ def run_method(
     return with_cycles_restored(unconstrained_solution(optimum, method), outlook), optimum.chain
 
 
-def automatic(mdp: Arrays, constraints: tuple[Constraint, ...]) -> Method:
+def automatic(mdp: Arrays, constraints: tuple[Constraint, ...], warm_start: bool) -> Method:
     """The LP, unless dynamic programming will do and the LP would take many times as long."""
-    entries = mdp.stated.transitions.nnz * (mdp.criterion.horizon or 1)
-    if mdp.n_states <= PYOMO_UP_TO and entries <= PYOMO_ENTRIES:
+    entries = mdp.stated.transitions.nnz
+    if (entries + mdp.stated.n_pairs) * (mdp.criterion.horizon or 1) <= PYOMO_NONZEROS:
         return "pyomo"
     is_heavy = mdp.criterion.periods or entries > _LONG_ROWS * mdp.n_states
-    return quickest(constraints) if is_heavy else "highs"
+    # To ask for a cold start is to ask for the LP.
+    return quickest(constraints) if is_heavy and warm_start else "highs"
 
 
 def _by_lp(

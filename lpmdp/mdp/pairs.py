@@ -40,8 +40,10 @@ def pair_column(
     column = checks.numbers(f"The {name}", values)
     if column.shape != (count,):
         raise ModelError(f"The {name} has shape {column.shape}, but there are {count} pairs.")
-    bad = np.flatnonzero(used & ~np.isfinite(column))
-    if bad.size:
+    if (
+        not (is_finite := np.isfinite(column)).all()
+        and (bad := np.flatnonzero(used & ~is_finite)).size
+    ):
         raise ModelError(
             f"The {name} of {describe(bad[0])} is {column[bad[0]]}. It must be finite; "
             "to forbid an action, leave its pair out."
@@ -128,7 +130,7 @@ def sorted_pairs(
                 f"Duplicate pair: {describe(order[first])} is given at positions {order[first]} "
                 f"and {order[first + 1]}. Keep one."
             )
-    counts = np.bincount(pair_state[order], minlength=n_states)
+    counts = np.bincount(pair_state if is_sorted else pair_state[order], minlength=n_states)
     if not counts.all():
         idle = int(np.argmin(counts))
         sources = entries.tocoo().row[entries.tocoo().col == idle]
@@ -145,7 +147,7 @@ def sorted_pairs(
         states=index,
         actions=action_index,
         offsets=np.concatenate([[0], np.cumsum(counts)]),
-        pair_action=pair_action[order].astype(np.int32),
+        pair_action=(pair_action if is_sorted else pair_action[order]).astype(np.int32),
         transitions=compact(matrix if is_sorted else matrix[order]),
         terminal=is_terminal,
         ending=None if ending is None else ending[order],
@@ -165,7 +167,8 @@ def compact(matrix: sparse.csr_array) -> sparse.csr_array:
     """Canonical form with 32-bit indices, which halves their share of memory traffic."""
     require_few_entries(matrix.nnz)
     matrix.sum_duplicates()
-    matrix.eliminate_zeros()
+    if not matrix.data.min(initial=1) > 0:
+        matrix.eliminate_zeros()
     matrix.indices = matrix.indices.astype(np.int32, copy=False)
     matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
@@ -256,6 +259,8 @@ def _state_numbers(states: ArrayLike, n_pairs: int, n_states: int) -> Array:
     numbers = np.asarray(states) if is_whole else checks.numbers(name, states)
     if numbers.shape != (n_pairs,):
         raise ModelError(f"states has shape {numbers.shape}, but transitions has {n_pairs} rows.")
+    if is_whole and numbers.min(initial=0) >= 0 and numbers.max(initial=0) < n_states:
+        return numbers.astype(np.int64)
     bad = np.flatnonzero(~((numbers >= 0) & (numbers < n_states) & (numbers == numbers.round())))
     if bad.size:
         raise ModelError(

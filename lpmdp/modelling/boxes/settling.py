@@ -149,7 +149,7 @@ class Search:
             self.tolerance,
         )
         solution, mdp = trial.solution, trial.mdp
-        method = automatic(mdp, self.constraints) if method == "auto" else method
+        method = automatic(mdp, self.constraints, warm_start) if method == "auto" else method
         if method != solution.method or not warm_start:
             solution = run_method(
                 mdp, Hints(start=trial.pairs), self.constraints, method, warm_start

@@ -48,10 +48,10 @@ class Batch:
 
     def _moves(self, states: Any, events: Any, table: EventTable) -> Rows:
         table.begin(self.count)
-        # What a field of the state adds to the key, when an event passes it on as it is.
-        self._unchanged: dict[tuple[int, int], Any] = {
-            (place, id(column)): None for place in range(len(states)) for column in states
-        }
+        self._fields = set(map(id, states))
+        self._shares: dict[tuple[int, int], Any] = {}
+        # The last event's whole numbers and unchanged fields, and what they add to the key.
+        self._passed: tuple[Any, Any] = None, None
         for number, event in enumerate(events, 1):
             given, ahead, *cost = event_parts(event, number)
             if (weight := self._weight(given, number)) is None:
@@ -62,7 +62,7 @@ class Batch:
                 self.flows[None] += weight * self._numbers(paid, f"cost of event {number}")
             self._aim(table.next_targets(), self.grid.space.state(ahead, states), weight, number)
             table.add(weight)
-        self._unchanged.clear()
+        del self._shares, self._passed
         return table.rows()
 
     def _column(self, values: Any, name: str | None) -> Array:
@@ -86,10 +86,8 @@ class Batch:
                 raise Fault(
                     f"the {name or 'cost'} is {values!r:.80}, not a finite number."
                 ) from None
-        if column.dtype.kind != "f":
-            return column.astype(float)
-        column = column.astype(float)
-        if not (is_finite := np.isfinite(column)).all():
+        is_whole, column = column.dtype.kind != "f", column.astype(float)
+        if not (is_whole or (is_finite := np.isfinite(column)).all()):
             place = int(is_finite.argmin())
             raise Fault(
                 f"the {name or 'cost'} is {column.flat[place]}, not a finite number.", place
@@ -112,27 +110,40 @@ class Batch:
 
     def _aim(self, keys: Array, ahead: Any, weight: Array, number: int) -> None:
         """Write the `keys` of the states that an event leads to."""
-        grid, common, shares, excess = self.grid, 0, [], {}
+        grid, common, passed, shares, excess = self.grid, 0, [], [], {}
         for place, given in enumerate(ahead):
             if type(given) is int and (digit := grid.digit_of(place, given)) is not None:
                 common += digit * grid.strides[place]
-                continue
-            if (share := self._unchanged.get((place, id(given)))) is None:
+            elif self._is_passed_on(place, given):
+                passed.append((place, id(given)))
+            else:
                 values = self._column(given, f"next {grid.space.names[place]} of event {number}")
                 digits, wrong, past = self._digits(place, values)
                 if wrong is not None and (wrong := wrong & (weight > 0)).any():
                     self._require_ruled(ahead, place, wrong, past, number)
                     excess[place] = past * wrong
-                share = digits.astype(grid.key_type)
-                share *= grid.strides[place]
-                if wrong is None and (place, id(given)) in self._unchanged:
-                    self._unchanged[place, id(given)] = share
-            shares.append(share)
-        np.add(shares.pop() if shares else 0, common, out=keys)
+                shares.append(self._share(place, digits))
+        if self._passed[0] != (common, passed):
+            self._passed = (common, passed), sum((self._shares[each] for each in passed), common)
+        np.add(self._passed[1], shares.pop() if shares else 0, out=keys)
         for share in shares:
             keys += share
         if excess:
             self._charge(ahead, weight, excess)
+
+    def _is_passed_on(self, place: int, given: Any) -> bool:
+        """Whether it is a field of the state that fits this variable. Its share is then known."""
+        if (name := (place, id(given))) not in self._shares and id(given) in self._fields:
+            digits, wrong, _ = self._digits(place, np.asarray(given))
+            self._shares[name] = self._share(place, digits) if wrong is None else None
+        return self._shares.get(name) is not None
+
+    def _share(self, place: int, digits: Array) -> Array:
+        """What the digits of one variable add to the keys."""
+        share = digits.astype(self.grid.key_type)
+        if (stride := self.grid.strides[place]) > 1:
+            share *= stride
+        return share
 
     def _digits(self, place: int, values: Array) -> tuple[Array, Array | None, Array | None]:
         """The nearest digits; where values lie outside, if any do; and by how much, as numbers."""

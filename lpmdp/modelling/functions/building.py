@@ -59,9 +59,11 @@ def _assembled(
     rules: Rules, found: Explored, sense: Sense, parameters: Mapping[str, Any] | None
 ) -> Built:
     timing, space, count = rules.timing, rules.space, len(found.pair_state)
-    as_flow = timing.flow_of_lumps(row_totals(found.moves)) if timing.continuous else 1.0
+    has_rates = timing.continuous and found.lumps
+    as_flow = timing.flow_of_lumps(row_totals(found.moves)) if has_rates else 1.0
     amounts: dict[str | None, Any] = {
-        name: found.flows.get(name, 0.0) + as_flow * found.lumps.get(name, 0.0)
+        name: found.flows.get(name, 0.0)
+        + (as_flow * found.lumps[name] if name in found.lumps else 0.0)
         for name in found.flows | found.lumps
     }
     has_edge = space.rules or space.bounds != space.own_bounds

@@ -82,12 +82,19 @@ class Grid:
         return self.size <= 4 * uses
 
     def digits(self, keys: Array) -> list[Array]:
-        return list(np.unravel_index(keys, self.sizes))
+        """np.unravel_index takes several times as long."""
+        digits, rest = [], keys.astype(self.key_type)
+        for stride in self.strides[:-1]:
+            digits.append(rest // stride)
+            rest -= digits[-1] * stride
+        return [*digits, rest]
 
     def states(self, keys: Array) -> Any:
         """Many states as one named tuple of arrays, which a user's function cannot change."""
         return self.as_states(
-            self.listed[k].to_numpy()[digits] if k in self.listed else digits + self.lows[k]
+            self.listed[k].to_numpy()[digits]
+            if k in self.listed
+            else np.add(digits, self.lows[k], dtype=np.int64)
             for k, digits in enumerate(self.digits(keys))
         )
 
@@ -99,8 +106,10 @@ class Grid:
     def index(self, keys: Array) -> pd.Index:
         levels, codes = [], []
         for place, digits in enumerate(self.digits(keys)):
-            if self.sizes[place] > len(keys):
-                used, digits = np.unique(digits, return_inverse=True)
+            if len(keys) == self.size:
+                used = np.arange(self.sizes[place])
+            elif self.sizes[place] > len(keys):
+                used, digits = np.unique(digits.astype(np.int64), return_inverse=True)
             elif not (is_used := np.bincount(digits) > 0).all():
                 used, digits = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[digits]
             else:
