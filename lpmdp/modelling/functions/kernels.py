@@ -75,3 +75,22 @@ def place_rows(
         for entry in range(np.uint64(starts[row + 1]) - source):
             indices[target + entry] = states[source + entry]
             data[target + entry] = weights[source + entry]
+
+
+@compiled
+def mark_reached(firsts: Array, targets: Array, is_reached: Array) -> None:
+    """Adds all that the marked states lead to. State s has the `targets` from firsts[s] on."""
+    queue, end = np.empty(len(is_reached), np.uint32), 0
+    for state in range(len(is_reached)):
+        if is_reached[state]:
+            queue[end] = state
+            end += 1
+    front = 0
+    while front < end < len(queue):
+        for entry in range(firsts[queue[front]], firsts[queue[front] + 1]):
+            target = targets[entry]
+            if not is_reached[target]:
+                is_reached[target] = True
+                queue[end] = target
+                end += 1
+        front += 1

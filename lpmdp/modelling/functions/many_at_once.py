@@ -167,17 +167,20 @@ class _Search:
         actions = np.repeat(np.array([codes[each.action] for each in batches], int), counts)
         order = np.argsort(owners * len(codes) + actions, kind="stable")
         pair_state, starts, by_batch = owners[order], locate(self.starts), _places(order, counts)
-        del self.table
-        moves = gathered([vars(each).pop("moves") for each in batches], by_batch, locate, len(keys))
-        if reached is None and not (is_kept := reached_from(starts, moves, pair_state)).all():
+        # The table would hold on to memory that the batches are about to give back.
+        is_large = vars(self).pop("table").is_large
+        rows = [vars(each).pop("moves") for each in batches]
+        moves = gathered(rows, by_batch, locate, len(keys), is_large=is_large)
+        is_kept = np.ones(len(keys), dtype=bool)
+        if reached is None:
+            is_kept = reached_from(starts, moves, pair_state, is_large=is_large)
+        if not is_kept.all():
             kept, numbers = is_kept[pair_state], np.cumsum(is_kept, dtype=np.int32) - 1
             keys, order, moves = keys[is_kept], order[kept], moves[kept]
             pair_state, starts = numbers[pair_state[kept]].astype(int), numbers[starts]
             parts = moves.data, numbers[moves.indices], moves.indptr
-            moves, by_batch = (
-                sparse.csr_array(parts, (len(order), len(keys))),
-                _places(order, counts),
-            )
+            moves = sparse.csr_array(parts, (len(order), len(keys)))
+            by_batch = _places(order, counts)
 
         def column(of: Callable[[Batch], Any], kind: type = float) -> Array:
             return _joined(list(map(of, batches)), kind)[order]

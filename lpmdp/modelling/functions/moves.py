@@ -8,6 +8,8 @@ from scipy import sparse
 
 from lpmdp.mdp.pairs import require_few_entries
 from lpmdp.modelling.functions.grid import Grid
+from lpmdp.numerics.compiling import unsigned
+from lpmdp.numerics.graph import reachable
 from lpmdp.support.checks import Array
 from lpmdp.support.memory import Blocks
 
@@ -41,11 +43,13 @@ class EventTable:
         self.grid = grid
         # About how many pairs the whole model has, as far as that is known.
         self.model_pairs = 0
+        # Whether the model has proved to be worth the compiled loops.
+        self.is_large = False
         self._space = np.empty(0, grid.key_type)
         self._kept_weights, self._kept_keys = Blocks(float), Blocks(grid.key_type)
 
     def begin(self, count: int) -> None:
-        self._count, self._n_events = count, 0
+        self._count = count
         # An odd number of cache lines, or one pair's events would all fall in one set of the cache.
         self._width = 16 * (-(-count // 16) | 1)
         self._weights: list[Array] = []
@@ -65,7 +69,6 @@ class EventTable:
 
     def add(self, weight: Array) -> None:
         weights, count = self._weights, self._count
-        self._n_events += 1
         if len(weights) > _FEW_EVENTS:
             before, now = self._targets(len(weights) - 1), self._targets(len(weights))
             if before[-1] == now[-1] and (before == now).all():
@@ -84,17 +87,13 @@ class EventTable:
         if not is_done:
             (matrix := rows.matrix(self.grid)).sum_duplicates()
             return self._kept(matrix)
-        if self._is_large:
+        if self.is_large:
             self._kept_weights.taken(len(rows.keys))
             self._kept_keys.taken(len(rows.keys))
         return rows
 
-    @property
-    def _is_large(self) -> bool:
-        return self.model_pairs * self._n_events > _COMPILE_ABOVE
-
     def _kept(self, matrix: sparse.csr_array) -> Rows:
-        if not self._is_large:
+        if not self.is_large:
             return Rows(matrix.data, matrix.indices, matrix.indptr)
         copies = self._kept_weights.copy(matrix.data), self._kept_keys.copy(matrix.indices)
         return Rows(*copies, matrix.indptr)
@@ -111,7 +110,8 @@ class EventTable:
         for row, weight in zip(weights, waiting, strict=True):
             row[:count] = weight
         is_long, starts = len(waiting) > _FEW_EVENTS, np.zeros(count + 1, np.int32)
-        if not self._is_large:
+        self.is_large |= self.model_pairs * len(waiting) > _COMPILE_ABOVE
+        if not self.is_large:
             by_pair = np.broadcast_to(weights, targets.shape).T[:count]
             happens = by_pair > 0
             np.cumsum(np.count_nonzero(happens, axis=1), out=starts[1:])
@@ -138,21 +138,29 @@ def added(first: sparse.csr_array, *others: sparse.csr_array) -> sparse.csr_arra
 
 
 def gathered(
-    parts: list[Rows], places: list[Array], locate: Callable[[Array], Array], n_states: int
+    parts: list[Rows],
+    places: list[Array],
+    locate: Callable[[Array], Array],
+    n_states: int,
+    *,
+    is_large: bool,
 ) -> sparse.csr_array:
     """The rows in their places. `parts` is emptied, so that each gives its memory back."""
     lengths = np.empty(sum(map(len, places)), np.int32)
-    for number, own in enumerate(places):
-        lengths[own] = np.diff(parts[number].starts)
+    for rows, own in zip(parts, places, strict=True):
+        lengths[own] = np.diff(rows.starts)
     require_few_entries(count := int(lengths.sum(dtype=np.int64)))
     starts = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=starts[1:])
     data, indices = np.empty(count), np.empty(count, np.int32)
-    parts.reverse()
-    for own in places:
-        rows, firsts = parts.pop(), starts[own]
+    # Front to back, so that the new arrays take up memory no faster than the parts give it back.
+    waiting = sorted(zip(parts, places, strict=True), key=lambda each: -each[1].max())
+    parts.clear()
+    while waiting:
+        rows, own = waiting.pop()
+        firsts = starts[own]
         states = locate(rows.keys).astype(np.int32, copy=False)
-        if count > _COMPILE_ABOVE:
+        if is_large:
             from lpmdp.modelling.functions import kernels
 
             kernels.place_rows(rows.starts, states, rows.weights, firsts, indices, data)
@@ -162,16 +170,16 @@ def gathered(
     return sparse.csr_array((data, indices, starts), shape=(len(lengths), n_states))
 
 
-def reached_from(starts: Array, moves: sparse.csr_array, pair_state: Array) -> Array:
+def reached_from(
+    starts: Array, moves: sparse.csr_array, pair_state: Array, *, is_large: bool
+) -> Array:
     """Marks the states that can be reached. The pairs are sorted by state."""
-    from scipy.sparse.csgraph import breadth_first_order
+    if not is_large:
+        return reachable(pair_state, moves, starts)
+    from lpmdp.modelling.functions import kernels
 
-    # A state's rows lie together, so they are its edges as they stand. One more node is the root.
-    root = moves.shape[1]
-    targets = np.append(moves.indices, starts.astype(np.int32))
-    firsts = moves.indptr[np.searchsorted(pair_state, np.arange(root + 1))]
-    parts = np.broadcast_to(1.0, len(targets)), targets, np.append(firsts, np.int32(len(targets)))
-    is_reached = np.zeros(root + 1, dtype=bool)
-    edges = sparse.csr_array(parts, (root + 1, root + 1))
-    is_reached[breadth_first_order(edges, root, return_predecessors=False)] = True
-    return is_reached[:root]
+    is_reached = np.zeros(moves.shape[1], dtype=bool)
+    is_reached[starts] = True
+    offsets = np.append(0, np.cumsum(np.bincount(pair_state, minlength=len(is_reached))))
+    kernels.mark_reached(unsigned(moves.indptr[offsets]), unsigned(moves.indices), is_reached)
+    return is_reached
