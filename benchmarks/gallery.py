@@ -1,9 +1,10 @@
 """Time three gallery models, from their functions to the answer, against NumPy written by hand.
 
-    python benchmarks/gallery.py [memory]
+    python benchmarks/gallery.py [memory | scaling]
 
 With `memory`, it solves Hendrix's largest model in a process of its own, and prints its peak
-memory. The rival is ../shared/by_hand.py. Run nothing else meanwhile.
+memory. With `scaling`, it compares two sizes of each family, in time and memory. The rival is
+../shared/by_hand.py. Run nothing else meanwhile.
 """
 
 import os
@@ -21,10 +22,13 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 from measure import _peak_bytes
 
 import lpmdp
+from lpmdp.modelling.functions import moves
+from lpmdp.numerics.compiling import many_solves
 
 MODELS = Path(__file__).parents[1] / "models"
 BY_HAND = Path(__file__).parents[2] / "shared" / "by_hand.py"
@@ -32,6 +36,15 @@ RUNS = 7
 # The hand-written solvers stop within 1e-7, and the figures are rounded to six decimals.
 ERROR = 1e-6
 HENDRIX_PROFIT = 2.466609
+# A file, its function, and the arguments of two sizes, with about ten times the transitions.
+FAMILIES = [
+    ("lost_sales", "lost_sales", {"lead_time": 4}, {"lead_time": 5}),
+    ("criss_cross", "criss_cross", *({"arrival_rate": 0.6, "buffer": n} for n in (30, 65))),
+    ("perishable", "perishable_cost", *({"lifetime": 3, "lead_time": n} for n in (2, 3))),
+    ("perishable", "perishable_profit", *({"lifetime": 4, "max_order": n} for n in (10, 15))),
+    ("dual_sourcing", "dual_sourcing", *({"lead_time": 4, "max_demand": n} for n in (5, 7))),
+    ("car_rental", "car_rental", {"capacity": 20}, {"capacity": 36}),
+]
 
 
 class Case(NamedTuple):
@@ -122,12 +135,54 @@ def hendrix(lifetime: int, max_order: int) -> str:
     )
 
 
-def memory(max_order: int = 20) -> None:
+def in_own_process(work: Callable[..., Any], *arguments: object) -> Any:
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as child:
-        print(child.submit(hendrix, 4, max_order).result())
+        return child.submit(work, *arguments).result()
+
+
+def memory(max_order: int = 20) -> None:
+    print(in_own_process(hendrix, 4, max_order))
+
+
+class Cost(NamedTuple):
+    transitions: int
+    seconds: float
+    added_bytes: int
+
+
+def cost_of(file: str, function: str, arguments: dict[str, Any]) -> Cost:
+    """The quickest of three builds and default solves, and what the first adds to the peak."""
+    # Imports and compilation happen here, on a model too small to raise the peak memory.
+    with many_solves(), mock.patch.object(moves, "_COMPILE_ABOVE", 0):
+        from_gallery("criss_cross", "criss_cross")(buffer=13).solve(method="policy-iteration")
+    family, before = from_gallery(file, function), _peak_bytes()
+
+    def solved() -> int:
+        return family(**arguments).solve().mdp.transitions.nnz
+
+    seconds, transitions = timed(solved)
+    added = _peak_bytes() - before
+    return Cost(transitions, min(seconds, timed(solved)[0], timed(solved)[0]), added)
+
+
+def scaling() -> None:
+    print("| model | transitions | seconds | added MB | time (≤ 15) | memory (≤ 12) |")
+    print("| --- | --- | --- | --- | --- | --- |")
+    for file, function, *sizes in FAMILIES:
+        small, large = (in_own_process(cost_of, file, function, each) for each in sizes)
+        size, seconds, added = (more / less for less, more in zip(small, large, strict=True))
+        print(
+            f"| {function} | {small.transitions:,} to {large.transitions:,} "
+            f"| {small.seconds:.3g} to {large.seconds:.3g} "
+            f"| {small.added_bytes / 1e6:.0f} to {large.added_bytes / 1e6:.0f} "
+            f"| {10 * seconds / size:.3g}× | {10 * added / size:.3g}× |",
+            flush=True,
+        )
+    print("\nThe ratios are scaled to exactly ten times the transitions.")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:] not in ([], ["memory"]):
+    runs = {(): speed, ("memory",): memory, ("scaling",): scaling}
+    if tuple(sys.argv[1:]) not in runs:
         raise SystemExit(__doc__)
-    memory() if sys.argv[1:] else speed()
+    runs[tuple(sys.argv[1:])]()

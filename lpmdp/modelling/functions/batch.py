@@ -140,7 +140,7 @@ class Batch:
 
     def _share(self, place: int, digits: Array) -> Array:
         """What the digits of one variable add to the keys."""
-        share = digits.astype(self.grid.key_type)
+        share: Array = digits.astype(self.grid.key_type)
         if (stride := self.grid.strides[place]) > 1:
             share *= stride
         return share

@@ -83,7 +83,8 @@ class Grid:
 
     def digits(self, keys: Array) -> list[Array]:
         """np.unravel_index takes several times as long."""
-        digits, rest = [], keys.astype(self.key_type)
+        digits = []
+        rest: Array = keys.astype(self.key_type)
         for stride in self.strides[:-1]:
             digits.append(rest // stride)
             rest -= digits[-1] * stride
