@@ -18,7 +18,7 @@ from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
 Method = Literal["auto", "pyomo", "highs", "policy-iteration", "value-iteration"]
-# Pyomo makes an object for each nonzero of the LP, and takes under a second for this many.
+# Pyomo makes an object for each nonzero of the LP, and takes about a second for this many.
 PYOMO_NONZEROS = 200_000
 # With more transitions a state than this, the LP takes many times as long as policy iteration.
 _LONG_ROWS = 5
@@ -99,8 +99,9 @@ def run_method(
 
 def automatic(mdp: Arrays, constraints: tuple[Constraint, ...], warm_start: bool) -> Method:
     """The LP, unless dynamic programming will do and the LP would take many times as long."""
-    entries = mdp.stated.transitions.nnz
-    if (entries + mdp.stated.n_pairs) * (mdp.criterion.horizon or 1) <= PYOMO_NONZEROS:
+    stated, entries = mdp.stated, mdp.stated.transitions.nnz
+    nonzeros = (entries + stated.n_pairs + stated.n_states) * (mdp.criterion.horizon or 1)
+    if nonzeros <= PYOMO_NONZEROS:
         return "pyomo"
     is_heavy = mdp.criterion.periods or entries > _LONG_ROWS * mdp.n_states
     # To ask for a cold start is to ask for the LP.
