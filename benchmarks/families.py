@@ -14,10 +14,12 @@ ROUNDS = 3
 FAMILIES: dict[str, Callable[[int], lpmdp.MDP]] = {
     "three queues": lambda count: three_queues(round(count ** (1 / 3)) - 1),
     "tandem queue": lambda count: tandem_queue(round(count**0.5) - 1),
-    "supply chain": lambda count: supply_chain(*[round((count / 4) ** 0.5) - 1] * 2, 3),
+    "supply chain": lambda count: supply_chain(
+        round((count / 8) ** 0.5), round((count / 2) ** 0.5), 3
+    ),
     "random sparse": random_sparse,
 }
-SIZES = 500, 900, 1_300, 2_500, 5_000, 10_000, 19_000, 22_000, 40_000
+SIZES = 1_300, 2_500, 5_000, 10_000, 19_000, 22_000, 40_000
 
 
 def quickest(*jobs: tuple[lpmdp.MDP, str]) -> list[float]:

@@ -31,7 +31,7 @@ def pair_actions(mdp: lpmdp.MDP) -> np.ndarray:
 
 
 def bare(mdp: lpmdp.MDP, **criterion: object) -> lpmdp.MDP:
-    """The same numbers, without any sweep order or smaller box; under another criterion, if given."""
+    """The same numbers, with no sweep order or smaller box; under another criterion, if given."""
     numbers = pair_states(mdp), pair_actions(mdp), mdp.costs, mdp.transitions
     return lpmdp.MDP.from_pairs(*numbers, **criterion or {"discount": mdp.discount})
 

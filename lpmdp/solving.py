@@ -1,5 +1,6 @@
 """`solve`: the one entry that picks a method."""
 
+from contextlib import nullcontext
 from typing import Literal, get_args
 
 from lpmdp.dp.endless import with_cycles_restored
@@ -14,6 +15,7 @@ from lpmdp.mdp.constraints import Constraint, Constraints, by_period, listed
 from lpmdp.mdp.model import MDP, opened
 from lpmdp.mdp.outlook import outlook_of
 from lpmdp.mdp.policies import Deterministic
+from lpmdp.numerics.compiling import many_solves
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
@@ -80,6 +82,14 @@ def run_method(
     """The solution, and its policy's chain where the method leaves the occupation for later."""
     if method == "auto":
         method = automatic(mdp, constraints, warm_start)
+    # Beside Pyomo's own time, or value iteration's, compiled loops gain little on a small model.
+    with many_solves() if method in ("highs", "policy-iteration") else nullcontext():
+        return _run(mdp, hints, constraints, method, warm_start)
+
+
+def _run(
+    mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], method: Method, warm_start: bool
+) -> tuple[Solution, Chain | None]:
     if method in ("pyomo", "highs"):
         return _by_lp(mdp, hints, constraints, method, warm_start), None
     if mdp.criterion.horizon:

@@ -12,8 +12,7 @@ from scipy import sparse
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.labels import PLAIN_STATE
 from lpmdp.mdp.pairs import compact
-from lpmdp.numerics.graph import nearness
-from lpmdp.numerics.loops.graph import nearest_rows
+from lpmdp.numerics.loops.graph import mark_reached, nearest_rows
 from lpmdp.support.checks import Array
 
 if TYPE_CHECKING:
@@ -43,9 +42,9 @@ def entering(mdp: Arrays, states: Array) -> Array:
 
 
 def reached_from(mdp: Arrays, allowed: Array, states: Array) -> Array:
-    starts, targets = mdp.graph.successors(allowed)
-    sources = np.repeat(np.arange(mdp.n_states, dtype=np.int32), np.diff(starts))
-    return nearness(sources, targets.view(np.int32), states) > 0
+    reached = states.copy()
+    mark_reached.over(mdp.graph.size)(*mdp.graph.successors(allowed), reached)
+    return reached
 
 
 def leading_to(mdp: Arrays, allowed: Array, states: Array) -> Array:
@@ -71,7 +70,7 @@ def surely_reaching(mdp: Arrays, allowed: Array, goal: Array) -> Array:
         lost = ~leading_to(mdp, kept, states_of(mdp, goal & kept))
         if np.count_nonzero(lost) == n_lost:
             return kept
-        n_lost = np.count_nonzero(lost)
+        n_lost = int(np.count_nonzero(lost))
         kept &= ~lost[mdp.pair_state]
         mdp.graph.peel(kept, goal)
 

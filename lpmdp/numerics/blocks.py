@@ -101,7 +101,7 @@ class Blocks:
         self.marks = self.own_marks
 
     def _is_like(self, earlier: "Blocks") -> bool:
-        return (
+        return bool(
             self.rows.source is earlier.rows.source
             and not earlier.exact_blocks.any()
             and np.array_equal(self.bounds, earlier.bounds)

@@ -18,12 +18,13 @@ from lpmdp.support.interrupts import interrupts_held
 # spare Numba's check for negative ones. A plain Array is passed read-only.
 Changed = Annotated[Array, "changed"]
 Indices = Annotated[Array, "indices"]
+uint: Any = np.uint64
 
 # Models up to this many states do not wait for a compiler, unless speed was asked for.
 COMPILE_ABOVE = 20_000
 EAGERLY_ABOVE = 1_000
-# A state counts as one more for each so many transitions.
-_USUAL_ROW = 4
+# With this many transitions, a model is compiled however few its states.
+_MANY_ENTRIES = 80_000
 # Interpreting this many entries takes about as long as loading Numba.
 _INTERPRET_UP_TO = 500_000
 _ENTRIES_PER_THREAD = 250_000
@@ -34,7 +35,7 @@ _threshold = ContextVar("compile_above", default=COMPILE_ABOVE)
 
 
 def worth_compiling(n_states: int, n_entries: int = 0) -> bool:
-    return max(n_states, n_entries // _USUAL_ROW) > _threshold.get()
+    return n_states > _threshold.get() or n_entries > _MANY_ENTRIES
 
 
 @contextmanager

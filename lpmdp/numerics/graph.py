@@ -111,20 +111,13 @@ def recurrent_classes(chain: sparse.csr_array, leak: Array | None = None) -> Arr
 
 def reachable(owners: Array, rows: sparse.csr_array, starts: Array) -> Array:
     """Marks the states that these rows, each of one state, lead to from the `starts`."""
-    is_start = np.zeros(rows.shape[1], dtype=bool)
-    is_start[starts] = True
-    sources = np.repeat(owners.astype(np.int32), np.diff(rows.indptr))
-    return nearness(sources, rows.indices, is_start) > 0
-
-
-def nearness(sources: Array, targets: Array, starts: Array) -> Array:
-    """By node: its place, from 1, in a breadth-first search from those marked; 0 if not reached."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    root, first = len(starts), np.flatnonzero(starts).astype(np.int32)
-    ends = np.append(sources, np.full(len(first), root, np.int32)), np.append(targets, first)
+    # One more state leads to all the starts.
+    root, sources = rows.shape[1], np.repeat(owners.astype(np.int32), np.diff(rows.indptr))
+    first = starts.astype(np.int32)
+    ends = np.append(sources, np.full(len(first), root, np.int32)), np.append(rows.indices, first)
     edges = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(root + 1, root + 1))
-    order = breadth_first_order(edges, root, return_predecessors=False)
-    place = np.zeros(root + 1, np.int32)
-    place[order] = np.arange(len(order))
-    return place[:root]
+    is_reached = np.zeros(root + 1, dtype=bool)
+    is_reached[breadth_first_order(edges, root, return_predecessors=False)] = True
+    return is_reached[:root]

@@ -37,8 +37,10 @@ def long_run_of(
     """With `times`, a visit to each state lasts that long."""
     is_large = rows.count > ALWAYS_FACTORISE_UP_TO and worth_compiling(rows.count, rows.source.nnz)
     if is_large and order is None and (nearby is None or nearby.mixes):
-        chain = mixing.packed(rows, None)
-        if (shares := mixing.stationary(chain)) is not None:
+        # Transient states are quicker by substitution.
+        is_recurrent = rows.recurrent_classes() >= 0
+        chain = mixing.packed(rows, None) if is_recurrent.mean() > 0.5 else None
+        if chain and (shares := mixing.stationary(chain, is_recurrent)) is not None:
             return QuickRun(chain, shares, times)
     return LongRun(rows, order, times, nearby)
 

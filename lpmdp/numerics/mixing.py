@@ -13,7 +13,7 @@ from lpmdp.numerics.precision import LOCAL, RAREST, ROUNDING
 from lpmdp.support.checks import Array
 
 # Iteration goes on while every four steps shrink its error by this factor.
-FAST_MIXING = 0.6
+FAST_MIXING = 0.5
 # A pipeline of orders forgets nothing at first.
 _GRACE = 8
 _MOST_STEPS = 500
@@ -81,14 +81,13 @@ def visits(rows: Rows, discount: float, weights: Array) -> Array | None:
     return None
 
 
-def stationary(chain: Packed) -> Array | None:
+def stationary(chain: Packed, is_recurrent: Array) -> Array | None:
     """The one stationary distribution, right to the last digits in every state."""
     rows = chain.chain
     # Only arbitrary values show it if two parts of the chain are all but closed.
     probe = np.random.default_rng(0).random(rows.count)
     if values(chain, 1.0, np.zeros(rows.count), probe, 1e-11) is None:
         return None
-    is_recurrent = rows.recurrent_classes() >= 0
     found = is_recurrent / np.count_nonzero(is_recurrent)
     for _ in range(_MOST_STEPS):
         earlier, found = found, found @ rows.matrix

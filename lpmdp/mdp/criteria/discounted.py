@@ -238,5 +238,5 @@ class _CompiledImprovement:
         drift += 1e-12 * max(-values.min(), values.max())
         self.values, step = values, (values, not looks_ahead, pairs, NOISE, self.leads, drift)
         gained = max(bellman.improve.in_parts(mdp.n_states, mdp.transitions.nnz, *model, *step))
-        self.is_unsettled = np.count_nonzero(pairs != current.pairs) > _FEW * mdp.n_states
+        self.is_unsettled = bool(np.mean(pairs != current.pairs) > _FEW)
         return pairs, gained

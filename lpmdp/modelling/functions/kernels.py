@@ -1,23 +1,23 @@
-"""Compiled loops for building a large model. Importing this module imports Numba."""
+"""Compiled loops for building a large model."""
 
 import numpy as np
 
-from lpmdp.numerics.kernels import compiled
+from lpmdp.numerics.compiling import Changed, loop
 from lpmdp.support.checks import Array
 
 # Past this many shifts for each entry, the pairs are too unlike to be sorted by insertion.
 _SHIFTS = 16
 
 
-@compiled
+@loop
 def rows_of_events(
     targets: Array,
     weights: Array,
-    order: Array,
+    order: Changed,
     adds_up: bool,
-    starts: Array,
-    keys: Array,
-    sums: Array,
+    starts: Changed,
+    keys: Changed,
+    sums: Changed,
 ) -> bool:
     """Turns tables of events by pairs into rows, and tells whether each came out sorted.
 
@@ -51,8 +51,8 @@ def rows_of_events(
     return is_sorting
 
 
-@compiled
-def _sort(order: Array, targets: Array, pair: np.uint64) -> int:
+@loop
+def _sort(order: Changed, targets: Array, pair: np.uint64) -> int:
     """The events by one pair's targets, by insertion. Returns the number of shifts."""
     shifts = 0
     for end in range(1, len(order)):
@@ -65,9 +65,9 @@ def _sort(order: Array, targets: Array, pair: np.uint64) -> int:
     return shifts
 
 
-@compiled
+@loop
 def place_rows(
-    starts: Array, states: Array, weights: Array, firsts: Array, indices: Array, data: Array
+    starts: Array, states: Array, weights: Array, firsts: Array, indices: Changed, data: Changed
 ) -> None:
     """Copies each row into `indices` and `data`, from its entry of `firsts` on."""
     for row in range(len(firsts)):
@@ -75,22 +75,3 @@ def place_rows(
         for entry in range(np.uint64(starts[row + 1]) - source):
             indices[target + entry] = states[source + entry]
             data[target + entry] = weights[source + entry]
-
-
-@compiled
-def mark_reached(firsts: Array, targets: Array, is_reached: Array) -> None:
-    """Adds all that the marked states lead to. State s has the `targets` from firsts[s] on."""
-    queue, end = np.empty(len(is_reached), np.uint32), 0
-    for state in range(len(is_reached)):
-        if is_reached[state]:
-            queue[end] = state
-            end += 1
-    front = 0
-    while front < end < len(queue):
-        for entry in range(firsts[queue[front]], firsts[queue[front] + 1]):
-            target = targets[entry]
-            if not is_reached[target]:
-                is_reached[target] = True
-                queue[end] = target
-                end += 1
-        front += 1

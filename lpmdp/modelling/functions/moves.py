@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.mdp.pairs import require_few_entries
+from lpmdp.modelling.functions import kernels
 from lpmdp.modelling.functions.grid import Grid
-from lpmdp.numerics.compiling import unsigned
 from lpmdp.numerics.graph import reachable
+from lpmdp.numerics.loops.graph import mark_reached
 from lpmdp.support.checks import Array
 from lpmdp.support.memory import Blocks
 
@@ -116,8 +117,6 @@ class EventTable:
             happens = by_pair > 0
             np.cumsum(np.count_nonzero(happens, axis=1), out=starts[1:])
             return Rows(by_pair[happens], targets.T[:count][happens], starts), not is_long
-        from lpmdp.modelling.functions import kernels
-
         order = (
             np.argsort(targets[:, count // 2], kind="stable")
             if is_long
@@ -161,8 +160,6 @@ def gathered(
         firsts = starts[own]
         states = locate(rows.keys).astype(np.int32, copy=False)
         if is_large:
-            from lpmdp.modelling.functions import kernels
-
             kernels.place_rows(rows.starts, states, rows.weights, firsts, indices, data)
         else:
             spots = np.repeat(firsts - rows.starts[:-1], lengths[own]) + np.arange(len(states))
@@ -176,10 +173,8 @@ def reached_from(
     """Marks the states that can be reached. The pairs are sorted by state."""
     if not is_large:
         return reachable(pair_state, moves, starts)
-    from lpmdp.modelling.functions import kernels
-
     is_reached = np.zeros(moves.shape[1], dtype=bool)
     is_reached[starts] = True
     offsets = np.append(0, np.cumsum(np.bincount(pair_state, minlength=len(is_reached))))
-    kernels.mark_reached(unsigned(moves.indptr[offsets]), unsigned(moves.indices), is_reached)
+    mark_reached(moves.indptr[offsets], moves.indices, is_reached)
     return is_reached

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, Indices, fused, loop
+from lpmdp.numerics.compiling import Changed, Indices, fused, loop, uint
 from lpmdp.support.checks import Array
 
 
@@ -29,14 +29,14 @@ def improve(
     `leads` keeps a lower bound on how far each state's action is ahead of its others. New values
     can close that by no more than `drift`, so a state with a longer lead is not looked at.
     """
-    gained, one = 0.0, np.uint64(1)
-    for state in range(np.uint64(first), np.uint64(last)):
+    gained, one = 0.0, uint(1)
+    for state in range(uint(first), uint(last)):
         leads[state] -= drift
         if leads[state] > 0:
             continue
         own = best = second = np.inf
-        choice = taken = np.uint64(policy[state])
-        for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + one])):
+        choice = taken = uint(policy[state])
+        for pair in range(uint(offsets[state]), uint(offsets[state + one])):
             ahead = 0.0
             for entry in range(indptr[pair], indptr[pair + one]):
                 ahead += data[entry] * values[indices[entry]]
@@ -66,10 +66,10 @@ def outflows(
     terms: Changed,
 ) -> None:
     """By pair: (E - αP) values, summed as differences, and the size of its terms."""
-    for pair in range(np.uint64(first), np.uint64(last)):
+    for pair in range(uint(first), uint(last)):
         state = owner[pair]
         here, change, size = values[state], 0.0, 0.0
-        for entry in range(indptr[pair], indptr[pair + np.uint64(1)]):
+        for entry in range(indptr[pair], indptr[pair + uint(1)]):
             there, chance = values[indices[entry]], data[entry] * (indices[entry] != state)
             change += chance * (here - there)
             size += chance * (abs(here) + abs(there))
@@ -90,9 +90,9 @@ def reduced_costs(
     values: Array,
     reduced: Changed,
 ) -> None:
-    for pair in range(np.uint64(first), np.uint64(last)):
+    for pair in range(uint(first), uint(last)):
         ahead = 0.0
-        for entry in range(indptr[pair], indptr[pair + np.uint64(1)]):
+        for entry in range(indptr[pair], indptr[pair + uint(1)]):
             ahead += data[entry] * values[indices[entry]]
         reduced[pair] = (costs[pair] + discount * ahead) - values[owner[pair]]
 
@@ -113,11 +113,11 @@ def laid_out(
         place[order[state]] = state
     new_offsets, new_indptr = np.zeros(len(offsets), np.uint32), np.zeros(len(indptr), np.uint32)
     columns, weights = np.empty(len(indices), np.uint32), np.empty(len(data))
-    new_costs, n_pairs, size = np.empty(len(costs)), np.uint64(0), np.uint64(0)
-    one = np.uint64(1)
+    new_costs, n_pairs, size = np.empty(len(costs)), uint(0), uint(0)
+    one = uint(1)
     for state in range(len(order)):
         old = order[state]
-        for pair in range(np.uint64(offsets[old]), np.uint64(offsets[old + 1])):
+        for pair in range(uint(offsets[old]), uint(offsets[old + 1])):
             leaving = 1 - discount
             for entry in range(indptr[pair], indptr[pair + one]):
                 leaving += discount * data[entry] * (indices[entry] != old)
@@ -147,11 +147,11 @@ def sweep(
 
     `ranks` holds each state's action as its place among the state's pairs.
     """
-    changed, one = 0, np.uint64(1)
+    changed, one = 0, uint(1)
     for state in range(len(values)):
-        first = np.uint64(offsets[state])
+        first = uint(offsets[state])
         best, choice = np.inf, first
-        for pair in range(first, np.uint64(offsets[state + 1])):
+        for pair in range(first, uint(offsets[state + 1])):
             ahead = costs[pair]
             for entry in range(indptr[pair], indptr[pair + one]):
                 ahead += weights[entry] * values[indices[entry]]
@@ -174,11 +174,11 @@ def look_ahead(
     sweeps: int,
 ) -> None:
     """Gauss-Seidel sweeps of value iteration, down and up the states in turn."""
-    count, one = len(values), np.uint64(1)
+    count, one = len(values), uint(1)
     for sweep in range(sweeps):
         for turn in range(count):
-            state, best = np.uint64(turn if sweep % 2 else count - 1 - turn), np.inf
-            for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + one])):
+            state, best = uint(turn if sweep % 2 else count - 1 - turn), np.inf
+            for pair in range(uint(offsets[state]), uint(offsets[state + one])):
                 ahead = 0.0
                 for entry in range(indptr[pair], indptr[pair + one]):
                     ahead += data[entry] * values[indices[entry]]
@@ -191,9 +191,9 @@ def least_by_state(offsets: Array, by_pair: Array) -> Array:
     """Each state's first pair with the least amount, or its first NaN."""
     chosen = np.empty(len(offsets) - 1, np.int64)
     for state in range(len(chosen)):
-        best = np.uint64(offsets[state])
+        best = uint(offsets[state])
         least = by_pair[best]
-        for pair in range(best + np.uint64(1), np.uint64(offsets[state + 1])):
+        for pair in range(best + uint(1), uint(offsets[state + 1])):
             is_less = not by_pair[pair] >= least and least == least
             best, least = (pair, by_pair[pair]) if is_less else (best, least)
         chosen[state] = best

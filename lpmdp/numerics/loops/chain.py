@@ -5,7 +5,7 @@ The components with several states are copied out as blocks, each state into its
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, Indices, fused, loop
+from lpmdp.numerics.compiling import Changed, Indices, fused, loop, uint
 from lpmdp.numerics.loops.elimination import substitute
 from lpmdp.numerics.loops.krylov import WORK_ROWS, iterate
 from lpmdp.support.checks import Array
@@ -141,7 +141,7 @@ def solve(
         component = label[members[first]]
         near, far = np.int64(starts[component]), np.int64(starts[component + 1])
         _substitute(chain, discount, order, done, far if turned else near, right, solution)
-        done = near if turned else far
+        done = int(near if turned else far)
         for row in range(first, last):
             here = members[row]
             if turned:
@@ -178,7 +178,7 @@ def _substitute(
 ) -> None:
     """The lone states from `begin` to `end` in the order. Going down, it passes visits on."""
     begins, ends, indices, data, leak = chain
-    for place in range(np.uint64(begin), np.uint64(end)):
+    for place in range(uint(begin), uint(end)):
         here = order[place]
         value, leaving = right[here], leak[here]
         for entry in range(begins[here], ends[here]):
@@ -187,7 +187,7 @@ def _substitute(
                 value += discount * data[entry] * solution[indices[entry]]
         solution[here] = value / leaving
     for turn in range(begin - end):
-        here = order[np.uint64(begin - 1 - turn)]
+        here = order[uint(begin - 1 - turn)]
         leaving = leak[here]
         for entry in range(begins[here], ends[here]):
             leaving += discount * data[entry] * (indices[entry] != here)
@@ -210,11 +210,11 @@ def copy_rows(
     new_data: Changed,
 ) -> None:
     """Copy each row's entries to its place in the new arrays."""
-    for row in range(np.uint64(first), np.uint64(last)):
-        place = np.uint64(places[row])
+    for row in range(uint(first), uint(last)):
+        place = uint(places[row])
         for entry in range(begins[row], ends[row]):
             new_indices[place], new_data[place] = indices[entry], data[entry]
-            place += np.uint64(1)
+            place += uint(1)
 
 
 @fused
@@ -233,7 +233,7 @@ def step(
     """out = right + discount P values. Returns the least and the most of its change, and of it."""
     low = least = np.inf
     high = most = -np.inf
-    for state in range(np.uint64(first), np.uint64(last)):
+    for state in range(uint(first), uint(last)):
         ahead = 0.0
         for entry in range(begins[state], ends[state]):
             ahead += data[entry] * values[indices[entry]]

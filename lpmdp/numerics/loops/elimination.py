@@ -7,7 +7,7 @@ of what leaves its state, so where nothing is dropped no exit is too rare to kee
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, Indices, fused
+from lpmdp.numerics.compiling import Changed, Indices, fused, uint
 from lpmdp.support.checks import Array
 
 # Most of a dropped move counts as staying put, which is right for values that change slowly from
@@ -122,8 +122,8 @@ def substitute(
 ) -> None:
     """Apply the factors of the rows from `first` to `last`, or if `turned` their transpose."""
     lower_starts, lower_columns, lower, upper_starts, upper_columns, upper, scales = factors
-    count = np.uint64(last - first)
-    begin, end, one = np.uint64(first), np.uint64(last), np.uint64(1)
+    count = uint(last - first)
+    begin, end, one = uint(first), uint(last), uint(1)
     if not turned:
         for row in range(begin, end):
             value = right[row] * scales[row]

@@ -104,6 +104,25 @@ def successors(
 
 
 @loop
+def mark_reached(starts: Indices, targets: Indices, is_reached: Changed) -> None:
+    """Add all that the marked states lead to. State s has the `targets` from starts[s] on."""
+    queue, end = np.empty(len(is_reached), np.uint32), 0
+    for state in range(len(is_reached)):
+        if is_reached[state]:
+            queue[end] = state
+            end += 1
+    front = 0
+    while front < end < len(queue):
+        for entry in range(starts[queue[front]], starts[queue[front] + 1]):
+            target = targets[entry]
+            if not is_reached[target]:
+                is_reached[target] = True
+                queue[end] = target
+                end += 1
+        front += 1
+
+
+@loop
 def predecessors(count: int, indptr: Indices, indices: Indices) -> tuple[Array, Array]:
     """By state, the rows that may lead to it: where they start, and the rows."""
     starts, rows = np.zeros(count + 2, np.uint32), np.empty(len(indices), np.uint32)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, Indices, loop
+from lpmdp.numerics.compiling import Changed, Indices, loop, uint
 from lpmdp.support.checks import Array
 
 
@@ -26,9 +26,9 @@ def choose(
     Returns the most that a tie loses, and the most as a share of its value.
     """
     lost = share = 0.0
-    one = np.uint64(1)
+    one = uint(1)
     for state in range(len(values)):
-        begin, end = np.uint64(offsets[state]), np.uint64(offsets[state + 1])
+        begin, end = uint(offsets[state]), uint(offsets[state + 1])
         best, before, choice = np.inf, np.inf, begin
         for pair in range(begin, end):
             ahead = 0.0

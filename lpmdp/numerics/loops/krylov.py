@@ -5,7 +5,7 @@ Vectors span all blocks, and only the rows from `first` to `last` are touched.
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, fused, vectorised
+from lpmdp.numerics.compiling import Changed, fused, uint, vectorised
 from lpmdp.numerics.loops.elimination import substitute
 from lpmdp.numerics.precision import ROUNDING
 from lpmdp.support.checks import Array
@@ -58,7 +58,7 @@ def _outflow(
 ) -> None:
     """out = (I - W) vector, or with the transpose."""
     indptr, indices, weights = block
-    begin, end, one = np.uint64(first), np.uint64(last), np.uint64(1)
+    begin, end, one = uint(first), uint(last), uint(1)
     if not turned:
         for row in range(begin, end):
             value = vector[row]

@@ -5,7 +5,7 @@ State s owns the rows offsets[s] to offsets[s + 1]. Self-loops are summed, not i
 
 import numpy as np
 
-from lpmdp.numerics.compiling import Changed, Indices, loop
+from lpmdp.numerics.compiling import Changed, Indices, loop, uint
 from lpmdp.numerics.precision import EPSILON, UNDERFLOW
 from lpmdp.support.checks import Array
 
@@ -36,7 +36,7 @@ def improve(
     Only a gain of `noise` times its terms changes an action. `from_above` says that the values are
     those of the policy.
     """
-    changed, one = 0, np.uint64(1)
+    changed, one = 0, uint(1)
     for component in range(len(starts) - 1):
         first, last = np.int64(starts[component]), np.int64(starts[component + 1])
         quiet = 0
@@ -45,9 +45,9 @@ def improve(
             for place in range(starts[component], starts[component + 1]):
                 state = order[place]
                 own = best = np.inf
-                choice = taken = np.uint64(policy[state])
+                choice = taken = uint(policy[state])
                 margin = 0.0
-                for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + 1])):
+                for pair in range(uint(offsets[state]), uint(offsets[state + 1])):
                     ahead, size, leaving = costs[pair], abs(costs[pair]), leak[pair]
                     for entry in range(indptr[pair], indptr[pair + one]):
                         if indices[entry] != state:
@@ -97,7 +97,7 @@ def shortfalls(
     nothing must have one value and one `node`. Fails after `budget` pairs of repeated sweeps.
     """
     bound, needs, steps = np.zeros(len(values)), np.empty(len(costs)), np.empty(len(costs))
-    one, highest = np.uint64(1), 0.0
+    one, highest = uint(1), 0.0
     for component in range(len(starts) - 1):
         first, last = np.int64(starts[component]), np.int64(starts[component + 1])
         sweep, rose = 0, True
@@ -106,7 +106,7 @@ def shortfalls(
             for place in range(starts[component], starts[component + 1]):
                 state = order[place]
                 here, home = values[state], node[state]
-                for pair in range(np.uint64(offsets[state]), np.uint64(offsets[state + 1])):
+                for pair in range(uint(offsets[state]), uint(offsets[state + 1])):
                     begin, end = indptr[pair], indptr[pair + one]
                     if not sweep:
                         change, spread, lent = 0.0, 0.0, leak[pair] * abs(here)
@@ -135,7 +135,7 @@ def shortfalls(
                             return bound, False
                         extra = steps[pair] + EPSILON * leaving * abs(here) + 1e-9 * least
                         extra = _OVERSHOOT * extra + UNDERFLOW**2 if last - first > 1 else 0.0
-                        bound[home], rose = (least + extra) / leaving, last - first > 1
+                        bound[home], rose = (least + extra) / leaving, bool(last - first > 1)
                         highest = max(highest, bound[home])
             sweep += 1
             if budget < 0:
