@@ -74,5 +74,6 @@ def _duals_everywhere(parts: Parts, outlook: Outlook, hints: Hints) -> tuple[Dua
         values = np.where(aside, found.worth.values, values)
         reduced = np.where(aside[mdp.pair_state], found.reduced_costs, reduced)
     limit = outlook.infinite.limit
-    reduced = np.where((limit != 0)[mdp.pair_state], np.nan, reduced)
+    if limit.any():
+        reduced = np.where((limit != 0)[mdp.pair_state], np.nan, reduced)
     return Duals(charged, Values(values + limit), reduced), policy

@@ -11,8 +11,7 @@ from scipy import sparse
 
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.labels import PLAIN_STATE
-from lpmdp.mdp.pairs import compact
-from lpmdp.numerics.loops.graph import mark_reached, nearest_rows
+from lpmdp.numerics.loops.graph import mark_reached, merged_rows, nearest_rows
 from lpmdp.support.checks import Array
 
 if TYPE_CHECKING:
@@ -27,6 +26,15 @@ def end_components(mdp: Arrays, allowed: Array | None = None) -> tuple[Array, Ar
     Returns each state's component (-1 for none), and the pairs that stay inside theirs.
     """
     return mdp.graph.cycles if allowed is None else mdp.graph.cycles_among(allowed)
+
+
+def heads_of(component: Array) -> Array:
+    """By state: the one state that stands for its end component; or itself, if it is in none."""
+    heads, members = np.arange(len(component), dtype=np.int32), np.flatnonzero(component >= 0)
+    chosen = np.empty(component.max() + 1, np.int32)
+    chosen[component[members]] = members
+    heads[members] = chosen[component[members]]
+    return heads
 
 
 def states_of(mdp: Arrays, pairs: Array) -> Array:
@@ -93,18 +101,19 @@ def describe_cycle(mdp: Arrays, circling: Array, near: Array) -> str:
 def merged(mdp: Arrays, node: Array, pairs: Array, costs: Array, criterion: "Criterion") -> Arrays:
     """The model in which each state has become its `node`, with these pairs in order of node.
 
-    To enter a state whose node is -1 ends the process.
+    To enter a state whose node is -1 ends the process. A row may name a node twice.
     """
-    rows, count, kept = mdp.transitions[pairs], node.max() + 1, np.flatnonzero(node >= 0)
-    joining = sparse.csr_array((np.ones(len(kept)), (kept, node[kept])), (mdp.n_states, count))
-    ending = mdp.leak[pairs] + rows @ (node < 0)
+    count = int(node.max()) + 1
+    *entries, ending = merged_rows.over(mdp.graph.size)(*mdp.entries, mdp.leak, pairs, node)
+    transitions = sparse.csr_array(tuple(entries), shape=(len(pairs), count))
+    owned = np.bincount(node[mdp.pair_state[pairs]], minlength=count)
     return Arrays(
         states=pd.RangeIndex(count, name=PLAIN_STATE),
         actions=mdp.actions,
-        offsets=np.searchsorted(node[mdp.pair_state[pairs]], np.arange(count + 1)),
+        offsets=np.append(0, np.cumsum(owned)),
         pair_action=mdp.pair_action[pairs],
         costs=costs,
-        transitions=compact(rows @ joining),
+        transitions=transitions,
         ending=ending if ending.any() else None,
         criterion=criterion,
         initial=np.full(count, 1 / count),

@@ -16,6 +16,7 @@ from lpmdp.errors import InfeasibleError, ModelError
 from lpmdp.mdp import graph
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.criteria.average import GAIN_NOISE, Average
+from lpmdp.mdp.pairs import STAY
 from lpmdp.mdp.policies import Deterministic, Policy, Randomized
 from lpmdp.mdp.stays import WithStays
 from lpmdp.numerics.graph import entry_rows
@@ -103,6 +104,8 @@ class Outlook:
     def banned_without(self, aside: Array) -> Array:
         """No pair leads into these states, and they end at the first cycle."""
         mdp = self.mdp
+        if not aside.any():
+            return ~self.viable
         stops = mdp.is_stay | ~graph.states_of(mdp, mdp.is_stay)[mdp.pair_state]
         goes_on = self.viable & ~graph.entering(mdp, aside)
         return ~np.where(aside[mdp.pair_state], stops, goes_on)
@@ -189,12 +192,13 @@ class Outlook:
         """The solvers' policy with a real action in every state that has one."""
         mdp, free, owner = self.mdp, self.free[1], self.mdp.pair_state
         is_infinite = self.infinite.limit != 0
-        if (
-            isinstance(policy, Deterministic)
-            and not (is_infinite | mdp.is_stay[policy.pairs]).any()
-        ):
-            return policy
         given = Deterministic(mdp, np.where(is_infinite, self.infinite.pairs, policy.pairs))
+        if isinstance(policy, Deterministic) and occupation is None and self.rows is None:
+            if not (stays := mdp.pair_action[given.pairs] == STAY).any():
+                return given
+            return Deterministic(
+                mdp, np.where(self._cycles_in(stays), mdp.best_pair(~free), given.pairs)
+            )
         chances = np.where(is_infinite[owner], given.chances, policy.chances)
         staying = self._staying(chances)
         if occupation is not None:
@@ -214,8 +218,15 @@ class Outlook:
 
     def _cycles_with(self, pairs: Array) -> Array:
         """Marks the states of the free cycles that own one of these pairs."""
+        return self._cycles_in(graph.states_of(self.mdp, pairs))
+
+    def _cycles_in(self, states: Array) -> Array:
         component = self.free[0]
-        return np.isin(component, component[self.mdp.pair_state[pairs]]) & (component >= 0)
+        # The last entry is for the states in no cycle.
+        is_met = np.zeros(component.max() + 2, dtype=bool)
+        is_met[component[states]] = True
+        is_met[-1] = False
+        return is_met[component]
 
 
 def outlook_of(

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lpmdp.numerics.graph import Components
 from lpmdp.numerics.loops import graph as loops
+from lpmdp.numerics.loops.chain import members_of
 from lpmdp.support.checks import Array
 from lpmdp.support.frozen import freeze
 
@@ -38,6 +39,18 @@ class Choices:
     def components(self) -> Components:
         starts = self.matrix.indptr[self.offsets]
         return Components.of(starts[:-1], starts[1:], self.matrix.indices, self.size)
+
+    @cached_property
+    def sweep_order(self) -> tuple[Array, Array]:
+        """The states by component, in an order that most moves follow; and where each starts."""
+        order, starts, label = self.components
+        if self.components.number == self.count:
+            return order, starts
+        rows, order = self.matrix.indptr[self.offsets], order.copy()
+        graph = rows[:-1], rows[1:], self.matrix.indices, self.matrix.data
+        members = members_of.over(self.size)(*graph, *self.components, label[:0], False)[0]
+        order[self.on_cycle[order]] = members
+        return order, starts
 
     @cached_property
     def on_cycle(self) -> Array:

@@ -15,6 +15,7 @@ from lpmdp.mdp.chain import NOISE, improvements
 from lpmdp.mdp.graph import (
     end_components,
     heading_for,
+    heads_of,
     leading_to,
     merged,
     states_of,
@@ -45,10 +46,13 @@ def shortest_path(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array
     component, free = end_components(mdp, allowed & (costs == 0))
     if is_whole and not free.any():
         return _iterate(mdp, costs, start)
-    is_alone = is_open & (component < 0)
-    node = np.where(is_alone, component.max() + np.cumsum(is_alone), component)
+    # The nodes keep the states' order, which often runs with the flow.
+    head = heads_of(component)
+    is_named = is_open & (head == np.arange(mdp.n_states))
+    node = np.where(is_open, np.cumsum(is_named) - 1, -1)[head]
     kept = np.flatnonzero(allowed & ~free)
-    kept = kept[np.argsort(node[mdp.pair_state[kept]], kind="stable")]
+    if free.any():
+        kept = kept[np.argsort(node[mdp.pair_state[kept]], kind="stable")]
     rest = merged(mdp, node, kept, (costs + mdp.transitions @ values)[kept], mdp.criterion)
     proposed = None
     if start is not None:
@@ -146,8 +150,8 @@ def _swept(
     mdp: Arrays, costs: Array, pairs: Array, values: Array, *, from_above: bool = True
 ) -> Array:
     """A better policy, by sweeps over the MDP's components in turn. They change `values`."""
-    better, (order, starts, _) = pairs.astype(np.int64), mdp.graph.components
-    model = mdp.offsets, *mdp.entries, mdp.leak, costs, order, starts
+    better = pairs.astype(np.int64)
+    model = mdp.offsets, *mdp.entries, mdp.leak, costs, *mdp.graph.sweep_order
     totals.improve.over(_USUAL_SWEEPS * mdp.graph.size)(
         *model, values, better, NOISE, _SWEEPS, from_above
     )

@@ -15,13 +15,13 @@ from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.mdp.arrays import Arrays, Hints
-from lpmdp.mdp.chain import Chain, Optimum, Values, tie_tolerance
+from lpmdp.mdp.chain import NOISE, Chain, Optimum, Values, tie_tolerance
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.average import GAIN_NOISE
 from lpmdp.mdp.criteria.interface import Criterion
 from lpmdp.mdp.criteria.losses import accurate_losses, levelled
 from lpmdp.mdp.criteria.shortest_path import shortest_path
-from lpmdp.mdp.graph import end_components, leading_to, reached_from
+from lpmdp.mdp.graph import end_components, heads_of, leading_to, reached_from
 from lpmdp.mdp.policies import Deterministic, Policy
 from lpmdp.mdp.stays import with_stays
 from lpmdp.numerics.graph import Rows
@@ -94,24 +94,31 @@ class Total(Criterion):
 def _swept_bound(optimum: Optimum, terms: Array) -> float | None:
     """The error bound by sweeps, which take less than two solves. None if they prove too little."""
     mdp, costs, values = optimum.chain.mdp, optimum.costs, optimum.found.values
-    component, level = end_components(mdp, costs == 0)[0], values
-    node = np.arange(mdp.n_states, dtype=np.int32)
-    if (members := np.flatnonzero(component >= 0)).size:
-        heads = np.empty(component.max() + 1, np.int32)
-        heads[component[members]] = members
-        node[members] = heads[component[members]]
-        level = values[node]
+    node = heads_of(end_components(mdp, costs == 0)[0])
+    level = values[node]
     # This share of the values covers the rounding of all that is paid on ending.
     share = 4 * (mdp.longest_row + 8) * EPSILON
     model = mdp.offsets, *mdp.entries, mdp.leak, costs, terms, level, optimum.pairs, node
     bounds, holds = totals.shortfalls.over(_USUAL_SWEEPS * mdp.graph.size)(
-        *model, *mdp.graph.components[:2], share, _MOST_SWEEPS * mdp.n_pairs
+        *model, *mdp.graph.sweep_order, share, _MOST_SWEEPS * mdp.n_pairs
     )
     starts = np.flatnonzero(mdp.initial)
     weights, sizes = mdp.initial[starts], np.abs(level[starts])
     errors = np.abs(values[starts] - level[starts]) + share * sizes + bounds[node[starts]]
     is_sharp = holds and weights @ errors <= _SHARP_ENOUGH * (weights @ sizes)
     return float(weights @ errors) if is_sharp else None
+
+
+def _are_harmless(pairs: Array, optimum: Optimum) -> bool:
+    """Whether these tied pairs lose only rounding error, and cannot be repeated without end."""
+    mdp, costs, terms = optimum.chain.mdp, optimum.costs, optimum.terms[pairs]
+    if not (optimum.reduced_costs[pairs] <= NOISE * terms).all():
+        return False
+    repeats = mdp.graph.on_cycle[mdp.pair_state[pairs]]
+    # Where no costs cancel, a pair that pays for each lap allows few laps.
+    pays = np.abs(costs[pairs]) >= terms / mdp.steps / 10
+    cancel = repeats.any() and costs.min() < 0 < costs.max(where=costs < np.inf, initial=0.0)
+    return bool((~repeats | (pays & (not cancel))).all())
 
 
 class _Chain(Chain):
@@ -158,8 +165,11 @@ class _Chain(Chain):
         """The policy keeps its own pairs where tied ones could circle for ever; or everywhere, if
         the earliest of them lose too much over a long run."""
         mdp, own = self.mdp, self.policy.chances > 0
-        tied = np.where(end_components(mdp, tied)[0][mdp.pair_state] >= 0, own, tied)
-        if np.array_equal(earliest := mdp.first(tied), self.policy.pairs):
+        component, circling = end_components(mdp, tied)
+        if circling.any():
+            tied = np.where((component >= 0)[mdp.pair_state], own, tied)
+        earliest = mdp.first(tied)
+        if _are_harmless(earliest[earliest != self.policy.pairs], optimum):
             return tied
         values = optimum.found.values
         losses = self.following(earliest).values(optimum.costs).values - values

@@ -104,6 +104,25 @@ def successors(
 
 
 @loop
+def merged_rows(
+    indptr: Indices, indices: Indices, data: Array, leak: Array, rows: Array, node: Array
+) -> tuple[Array, Array, Array, Array]:
+    """These rows as CSR arrays by node, and their leaks with the moves to node -1 added."""
+    starts, ending = np.zeros(len(rows) + 1, np.int32), np.empty(len(rows))
+    columns, chances, size = np.empty(len(indices), np.int32), np.empty(len(data)), 0
+    for place in range(len(rows)):
+        lost = leak[rows[place]]
+        for entry in range(indptr[rows[place]], indptr[rows[place] + 1]):
+            if node[indices[entry]] < 0:
+                lost += data[entry]
+            else:
+                columns[size], chances[size] = node[indices[entry]], data[entry]
+                size += 1
+        starts[place + 1], ending[place] = size, lost
+    return chances[:size], columns[:size], starts, ending
+
+
+@loop
 def mark_reached(starts: Indices, targets: Indices, is_reached: Changed) -> None:
     """Add all that the marked states lead to. State s has the `targets` from starts[s] on."""
     queue, end = np.empty(len(is_reached), np.uint32), 0
