@@ -86,7 +86,8 @@ def stationary(chain: Packed, is_recurrent: Array) -> Array | None:
     rows = chain.chain
     # Only arbitrary values show it if two parts of the chain are all but closed.
     probe = np.random.default_rng(0).random(rows.count)
-    if values(chain, 1.0, np.zeros(rows.count), probe, 1e-11) is None:
+    levelled = values(chain, 1.0, np.zeros(rows.count), probe, 1e-11)
+    if levelled is None or np.ptp(levelled) > 1e-9:
         return None
     found = is_recurrent / np.count_nonzero(is_recurrent)
     for _ in range(_MOST_STEPS):

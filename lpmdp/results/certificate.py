@@ -77,6 +77,8 @@ def judged(violations: Array, terms: Array, fault: Callable[[int], str]) -> Cert
         return Certificate()
     with np.errstate(all="ignore"):
         strains = np.nan_to_num(violations[broken] / terms[broken], nan=np.inf, posinf=np.inf)
+    if strains.max() <= SHARP:
+        return Certificate(float(strains.max()))
     worst = int(broken[strains.argmax()])
     return Certificate(float(strains.max()), f"{fault(worst)} by {violations[worst]:.3g}")
 
