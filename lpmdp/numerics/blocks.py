@@ -20,7 +20,7 @@ from lpmdp.support.checks import Array
 
 # A component up to this size is eliminated in full.
 _SMALL = 100
-# Where fewer moves than this go against the order, Gauss-Seidel needs no more.
+# Gauss-Seidel is tried first where fewer moves than this go against the order, or rows are long.
 _DOWNHILL = 0.1
 # Factors serve a policy that differs from theirs in no more than this share of their states.
 _ALIKE = 0.01
@@ -65,7 +65,7 @@ class Blocks:
             *rows.arrays, discount, leak, rows.components.label, self.members, slot
         )
         self.block, self.sizes = tuple(block), np.diff(self.bounds)
-        self.is_downhill = self._by_block(later) < _DOWNHILL * self.sizes
+        self.is_easy = (self._by_block(later) < _DOWNHILL * self.sizes) | rows.are_long
         self.level: int = earlier.level if earlier else 0
         # The rows that were factorised.
         self.marks = self.own_marks = rows.begins[self.members]
@@ -96,7 +96,7 @@ class Blocks:
 
     def _make_effort(self) -> None:
         rare, room, _ = EFFORTS[self.level]
-        rough = np.where(self.is_downhill & (self.level == 0), 1.0, rare)
+        rough = np.where(self.is_easy & (self.level == 0), 1.0, rare)
         self.factorise(np.where(self.sizes <= _SMALL, 0.0, rough), room)
         self.marks = self.own_marks
 
@@ -124,7 +124,7 @@ class Blocks:
             progress.report(f"solving the equations of {len(right):,} states")
             if self.level + 1 == len(EFFORTS):
                 return None
-            is_used_up = not self.is_downhill.any() and self.marks is self.own_marks
+            is_used_up = not self.is_easy.any() and self.marks is self.own_marks
             self.level = len(EFFORTS) - 1 if is_used_up else self.level + 1
             self._make_effort()
 

@@ -30,15 +30,6 @@ def row_blocks(matrix: sparse.csr_array) -> Iterator[tuple[slice, sparse.csr_arr
         yield slice(first, last), matrix[first:last]
 
 
-def row_sums(matrix: sparse.csr_array, by_entry: Array) -> Array:
-    """The sum over each row's entries; 0 for a row that has none."""
-    starts = matrix.indptr[:-1]
-    filled = starts < matrix.indptr[1:]
-    sums = np.zeros(len(starts))
-    sums[filled] = np.add.reduceat(by_entry, starts[filled], dtype=float)
-    return sums
-
-
 class Components(NamedTuple):
     """The strongly connected components of a graph, numbered so that successors come first."""
 

@@ -92,7 +92,7 @@ class LinearSystem:
 
     def visits(self, weights: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
         """z = weights + discount P' z, for weights that are not negative; yet to be refined."""
-        may_mix = (slack or not self._is_long) and self.mixes
+        may_mix = not slack and not self._is_long and self.mixes
         found = mixing.visits(self.rows, self.discount, weights) if may_mix else None
         return np.maximum(self._visits(weights, guess, slack) if found is None else found, 0)
 

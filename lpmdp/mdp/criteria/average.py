@@ -29,15 +29,17 @@ from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.discounted import Discounted, DiscountedChain, roughly_optimal
 from lpmdp.mdp.criteria.interface import Block, Criterion, Flow
 from lpmdp.mdp.criteria.losses import (
+    SHARP_ENOUGH,
     accurate_losses,
     doubt_in,
     expected_change,
     levelled,
     sum_rounding,
+    swept_bounds,
 )
-from lpmdp.mdp.graph import end_components
+from lpmdp.mdp.graph import end_components, heads_of
 from lpmdp.mdp.policies import Deterministic, Policy, in_proportion
-from lpmdp.numerics.graph import recurrent_classes, row_blocks, row_sums
+from lpmdp.numerics.graph import recurrent_classes
 from lpmdp.numerics.long_run import ROUGH, LongRun, Nearby, QuickRun, busiest_states, long_run_of
 from lpmdp.numerics.program import Basis
 from lpmdp.support.checks import Array
@@ -114,19 +116,30 @@ class Average(Criterion):
         losses, rounding = accurate_losses(mdp, optimum.costs, terms, found)
         # In the long run, only the pairs that a policy can return to count.
         component, counted = end_components(mdp, allowed := np.isfinite(optimum.costs))
-        passing = np.where(allowed & (_gain_change(chain, found) <= 0), 0.0, np.inf)
-        least = chain.optimized(np.where(counted, losses - 2 * rounding, passing)).found
+        least = Values(*np.zeros((3, mdp.n_states)))
         shortfall = doubt_in(mdp, least, losses, rounding, counted)
+        if not shortfall <= (sharp := SHARP_ENOUGH * mdp.initial @ _gain_size(found)):
+            # The worst pair says too little: count each as often as a policy can take it.
+            passing = np.where(allowed & (_gain_change(chain, found) <= 0), 0.0, np.inf)
+            least = chain.optimized(np.where(counted, losses - 2 * rounding, passing)).found
+            shortfall = doubt_in(mdp, least, losses, rounding, counted)
         # The gain bounds the optimum if it is level in each end component, and falls on no way out.
         gain, correction = (levelled(each.objective, component) for each in (found, least))
         shortfall += float(mdp.initial @ (found.objective - gain - correction))
-        if np.ptp(gain) > 0 or np.ptp(correction) > 0:
-            change, spread = np.add(expected_change(mdp, gain), expected_change(mdp, correction))
-            falls = np.where(allowed, change - 2 * sum_rounding(mdp) * spread, np.inf)
-            shortfall += float(
-                2 * mdp.initial @ np.maximum(-chain.optimized(falls).found.values, 0)
+        if np.ptp(gain) == 0 and np.ptp(correction) == 0:
+            return shortfall
+        if not correction.any():
+            free, node = np.where(allowed, 0.0, np.inf), heads_of(component)
+            bounds = swept_bounds(
+                mdp, free, np.zeros(mdp.n_pairs), gain, node, -np.ones(mdp.n_states, np.int64), 0.0
             )
-        return shortfall
+            if bounds is not None and mdp.initial @ bounds <= sharp:
+                return shortfall + float(mdp.initial @ bounds)
+        change, spread, _ = np.add(expected_change(mdp, gain), expected_change(mdp, correction))
+        falls = np.where(allowed, change - 2 * sum_rounding(mdp) * spread, np.inf)
+        return shortfall + float(
+            2 * mdp.initial @ np.maximum(-chain.optimized(falls).found.values, 0)
+        )
 
 
 class _OneGain(Flow):
@@ -210,6 +223,8 @@ class _Chain(Chain):
     def reduced_costs(self, costs: Array, found: Values) -> Array:
         mdp = self.mdp
         reduced = costs - self.outflow(found)[0] - found.objective[mdp.pair_state] * mdp.times
+        if np.ptp(found.objective) == 0:
+            return reduced
         change = _gain_change(self, found) * np.isfinite(costs)
         return np.where(change == 0, reduced, np.copysign(np.inf, change))
 
@@ -278,17 +293,10 @@ def _improved(current: Optimum, *, break_ties: bool) -> Array:
 
 def _gain_change(chain: Chain, found: Values) -> Array:
     """By pair: the expected change of gain in one step; zero where that is rounding error."""
-    mdp, gain, size = chain.mdp, found.objective, _gain_size(found)
-    change, doubt = np.zeros((2, mdp.n_pairs))
+    mdp, gain = chain.mdp, found.objective
     if np.ptp(gain) == 0:
-        return change
-    for rows, matrix in row_blocks(mdp.transitions):
-        # Summed as differences, so that a rare move to another gain is not lost.
-        sources = np.repeat(mdp.pair_state[rows], np.diff(matrix.indptr))
-        step = gain[matrix.indices] - gain[sources]
-        noise = GAIN_NOISE * np.maximum(size[matrix.indices], size[sources])
-        moving = matrix.data * (np.abs(step) > noise)
-        change[rows], doubt[rows] = (row_sums(matrix, moving * each) for each in (step, noise))
+        return np.zeros(mdp.n_pairs)
+    change, _, doubt = expected_change(mdp, gain, GAIN_NOISE * _gain_size(found))
     # The policy's own change is zero, so what it shows is rounding error too.
     doubt += np.abs(change[chain.policy.pairs])[mdp.pair_state]
     return np.where(np.abs(change) <= doubt, 0, change)

@@ -19,7 +19,7 @@ from lpmdp.mdp.chain import NOISE, Chain, Optimum, Values, tie_tolerance
 from lpmdp.mdp.constraints import Summary
 from lpmdp.mdp.criteria.average import GAIN_NOISE
 from lpmdp.mdp.criteria.interface import Criterion
-from lpmdp.mdp.criteria.losses import accurate_losses, levelled
+from lpmdp.mdp.criteria.losses import SHARP_ENOUGH, accurate_losses, levelled, swept_bounds
 from lpmdp.mdp.criteria.shortest_path import shortest_path
 from lpmdp.mdp.graph import end_components, heads_of, leading_to, reached_from
 from lpmdp.mdp.policies import Deterministic, Policy
@@ -27,13 +27,8 @@ from lpmdp.mdp.stays import with_stays
 from lpmdp.numerics.graph import Rows
 from lpmdp.numerics.linear import LinearSystem
 from lpmdp.numerics.long_run import LongRun
-from lpmdp.numerics.loops import totals
 from lpmdp.numerics.precision import EPSILON, negligible_for
 from lpmdp.support.checks import Array
-
-_USUAL_SWEEPS, _MOST_SWEEPS = 5, 20
-# A looser bound than this share of the objective is worth a solve.
-_SHARP_ENOUGH = 1e-10
 
 
 @dataclass(frozen=True)
@@ -98,15 +93,11 @@ def _swept_bound(optimum: Optimum, terms: Array) -> float | None:
     level = values[node]
     # This share of the values covers the rounding of all that is paid on ending.
     share = 4 * (mdp.longest_row + 8) * EPSILON
-    model = mdp.offsets, *mdp.entries, mdp.leak, costs, terms, level, optimum.pairs, node
-    bounds, holds = totals.shortfalls.over(_USUAL_SWEEPS * mdp.graph.size)(
-        *model, *mdp.graph.sweep_order, share, _MOST_SWEEPS * mdp.n_pairs
-    )
-    starts = np.flatnonzero(mdp.initial)
-    weights, sizes = mdp.initial[starts], np.abs(level[starts])
-    errors = np.abs(values[starts] - level[starts]) + share * sizes + bounds[node[starts]]
-    is_sharp = holds and weights @ errors <= _SHARP_ENOUGH * (weights @ sizes)
-    return float(weights @ errors) if is_sharp else None
+    bounds = swept_bounds(mdp, costs, terms, level, node, optimum.pairs, share)
+    if bounds is None:
+        return None
+    error = float(mdp.initial @ (np.abs(values - level) + bounds))
+    return error if error <= SHARP_ENOUGH * mdp.initial @ np.abs(level) else None
 
 
 def _are_harmless(pairs: Array, optimum: Optimum) -> bool:

@@ -187,6 +187,29 @@ def look_ahead(
 
 
 @loop
+def changes(
+    owner: Indices, indptr: Indices, indices: Indices, data: Array, values: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """By pair, the mean of a step's change of value, of its size, and of its noise.
+
+    Summed as differences, so that a rare move is not lost. A step within the `noise` of either
+    of its states counts for nothing.
+    """
+    change, spread, doubt = np.empty(len(owner)), np.empty(len(owner)), np.empty(len(owner))
+    for pair in range(len(owner)):
+        state, total, size, unsure = owner[pair], 0.0, 0.0, 0.0
+        for entry in range(indptr[pair], indptr[pair + 1]):
+            step = values[indices[entry]] - values[state]
+            least = max(noise[indices[entry]], noise[state])
+            if not abs(step) <= least:
+                total += data[entry] * step
+                size += data[entry] * abs(step)
+                unsure += data[entry] * least
+        change[pair], spread[pair], doubt[pair] = total, size, unsure
+    return change, spread, doubt
+
+
+@loop
 def least_by_state(offsets: Array, by_pair: Array) -> Array:
     """Each state's first pair with the least amount, or its first NaN."""
     chosen = np.empty(len(offsets) - 1, np.int64)
