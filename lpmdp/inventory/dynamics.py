@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from lpmdp.errors import ModelError
 from lpmdp.inventory.parameters import (
@@ -25,7 +24,6 @@ from lpmdp.inventory.parameters import (
 )
 from lpmdp.mdp import labels
 from lpmdp.mdp.arrays import Arrays
-from lpmdp.mdp.pairs import compact
 from lpmdp.modelling.functions.building import Built
 from lpmdp.modelling.functions.rules import Overshoot
 from lpmdp.modelling.model import Model, built_in
@@ -219,20 +217,6 @@ class Dynamics:
         """By pair: the expected discounted cost of what one step cuts off, at these cost rates."""
         cut = orders * self.leaving.cut_orders + stock * self.leaving.cut_stock
         return self.on_leaving(cut / self.chain.discount_rate)
-
-    def ending_at_edge(self) -> sparse.csr_array:
-        """The transitions, where moves past the edge lead to one more, final state."""
-        matrix, (pairs, rates, *_) = self.mdp.transitions, self.leaving
-        n_pairs, count = matrix.shape
-        shape, shares = (n_pairs + 1, count + 1), rates / clock_rate(self.chain)
-        parts = (
-            np.append(matrix.data, 1),
-            np.append(matrix.indices, count),
-            np.append(matrix.indptr, matrix.nnz + 1),
-        )
-        places = np.tile(pairs, 2), np.append(self.landings, np.full(len(pairs), count))
-        turned = sparse.csr_array((np.append(-shares, shares), places), shape)
-        return compact(sparse.csr_array(parts, shape) + turned)
 
     @cached_property
     def mdp(self) -> Arrays:

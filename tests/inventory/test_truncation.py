@@ -12,10 +12,10 @@ from reference import UNCONSTRAINED
 
 import lpmdp
 from lpmdp import ModelWarning, SupplyChain, average, total
-from lpmdp.inventory.boxes.floors import floor
-from lpmdp.inventory.dynamics import Box, Dynamics, States
+from lpmdp.dp.policy_iteration import optimize
+from lpmdp.inventory.boxes.merging import merged
+from lpmdp.inventory.dynamics import Box, Dynamics
 from lpmdp.mdp.arrays import Hints
-from lpmdp.mdp.model import handle
 
 quietly = pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
 fewer = settings(max_examples=settings().max_examples // 4)
@@ -35,10 +35,7 @@ def test_bounds_hold_in_every_state_and_trusted_answers_are_right(seed, extended
         max_orders=5, max_stock=chain.order_quantity + 2, max_states=5000, method="highs"
     )
     for solution in (small, picked):
-        bounds = solution.value_bounds
-        exact = truth.values.loc[bounds.index]
-        assert (bounds.lower <= exact * (1 + 1e-11)).all()
-        assert (exact <= bounds.upper * (1 + 1e-11)).all()
+        assert_between(solution, truth)
         points = solution.reorder_points
         assert (points == truth.thresholds("replenish", along="y").loc[points.index]).all()
     assert picked.values.to_numpy() == approx(
@@ -132,22 +129,66 @@ def test_a_small_discount_rate_needs_no_large_box_and_approaches_the_average():
     assert solution.reorder_points.tolist() == points
 
 
-@pytest.mark.parametrize("arrival_rate", [0.6, 1, 1.5])
-def test_the_floor_on_orders_is_the_queue_that_never_lacks_stock(arrival_rate):
-    chain, size = SupplyChain(**QUICK | {"arrival_rate": arrival_rate}), 400
-    rates = arrival_rate * np.eye(size, k=1) + np.eye(size, k=-1)
-    exact = np.linalg.solve(np.diag(0.1 + rates.sum(axis=1)) - rates, np.arange(size))
-    states = States(np.arange(20), *np.zeros((4, 20), dtype=int))
-    assert floor(chain, states, orders=1, stock=0) == approx(exact[:20])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"arrival_rate": 0.95, "discount_rate": 1e-4},
+        {"arrival_rate": 1.1, "discount_rate": 1e-3},
+        {"arrival_rate": 0.9, "discount_rate": 1e-4, "holding_cost": 0.05, "order_quantity": 8},
+    ],
+    ids=str,
+)
+@quietly
+def test_under_heavy_load_the_stock_need_not_grow_with_the_orders(changes):
+    chain = SupplyChain(**BASELINE | changes)
+    solution = chain.solve(method="policy-iteration", max_states=150_000)
+    orders, stock = solution.box
+    assert stock <= 61
+    larger = chain.to_mdp(max_orders=orders + 150, max_stock=stock + 20)
+    truth = lpmdp.solve(larger, method="policy-iteration")
+    assert_between(solution, truth)
+    assert solution.reorder_points.equals(truth.thresholds("replenish", along="y")[:21].rename("r"))
+
+
+def assert_between(solution, truth):
+    bounds = solution.value_bounds
+    exact = truth.values.loc[bounds.index]
+    assert (bounds.lower <= exact * (1 + 1e-11)).all()
+    assert (exact <= bounds.upper * (1 + 1e-11)).all()
+
+
+@fewer
+@given(st.integers(0, 2**32), st.booleans())
+def test_the_merged_values_meet_the_bellman_inequality_beyond_the_edge(seed, extended):
+    """That is the whole proof of the lower bound, for any slopes that are allowed."""
+    chain, rng = random_chain(seed, extended=extended), np.random.default_rng(seed)
+    quantity, prices = chain.order_quantity, np.array([chain.waiting_cost, chain.holding_cost])
+    small = Dynamics(chain, Box(rng.integers(1, 6), quantity + rng.integers(3)))
+    slopes = rng.choice([-0.5, 0, 0.3, 1], 2) * prices / chain.discount_rate
+    inside = small.mdp.costs - small.cut_off(orders=prices[0], stock=prices[1])
+    model = merged(small, inside, inside, prices, slopes).mdp
+    values = optimize(model, model.costs, Hints()).found.values
+
+    large = Dynamics(chain, Box(small.box.max_orders + 4, small.box.max_stock + quantity + 4))
+    levels = np.array(large.states[:2]).T
+    x, y = np.minimum(levels, small.box).T
+    beyond = np.maximum(levels - small.box, 0) @ slopes
+    extended_values = values[small.locate(large.states._replace(x=x, y=y))] + beyond
+    mdp = large.mdp
+    losses = mdp.costs - mdp.outflow(extended_values)
+    assert (losses >= -1e-11 * mdp.outflow_terms(extended_values))[~mdp.edge].all()
 
 
 @quietly
-@fewer
-@given(st.integers(0, 2**32), st.booleans(), st.sampled_from([0.1, 0.03]))
-def test_the_floor_is_under_the_values_far_from_the_edge(seed, extended, discount_rate):
-    chain = random_chain(seed, extended=extended).replace(discount_rate=discount_rate)
-    dynamics = Dynamics(chain, Box(60, 40))
-    values = lpmdp.solve(handle(dynamics.mdp, Hints()), method="policy-iteration").values.to_numpy()
-    lowest = floor(chain, dynamics.states, chain.waiting_cost, chain.holding_cost, values.min())
-    near = (dynamics.states.x < 30) & (dynamics.states.y < 25)
-    assert (lowest <= values * (1 + 1e-12))[near].all()
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_condition_that_changes_beyond_the_edge_does_not_break_the_lower_bound(sign):
+    chain = SupplyChain(**QUICK)
+    condition = "x >= 2 and x <= 4" if sign > 0 else "x < 2 or x > 4"
+    options = {"measures": {"middling": condition}, "method": "highs"}
+    free = chain.solve(**options).value_of(average("middling"))
+    options["constraints"] = [sign * average("middling") <= sign * free - 0.02]
+    truth = chain.solve(**options)
+    assert truth.shadow_prices.item() != 0
+    for max_orders in (5, 8):
+        lower, _ = chain.solve(**options, max_orders=max_orders, max_stock=14).bounds
+        assert -np.inf < lower < truth.objective

@@ -1,7 +1,7 @@
 """What one box proves about the infinite model. docs/accuracy.md gives the arguments.
 
-The box itself is an upper bound: it treats what it cuts off as waiting for ever. Ending the
-process at the edge with a value known to be too low gives a lower bound.
+The box itself is an upper bound: it treats what it cuts off as waiting for ever. Merging all that
+lies beyond the edge into the edge gives a lower bound.
 """
 
 from collections import defaultdict
@@ -9,12 +9,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from lpmdp.inventory.boxes.floors import floor
+from lpmdp.inventory.boxes.merging import Merged, merged, safe_slopes
 from lpmdp.inventory.dynamics import Dynamics
 from lpmdp.inventory.parameters import Parameters, prices
-from lpmdp.mdp.arrays import Arrays, Hints
+from lpmdp.mdp.arrays import Hints
 from lpmdp.mdp.chain import Optimum, chain_of
 from lpmdp.mdp.constraints import Expression, Term
 from lpmdp.mdp.model import opened
@@ -50,43 +49,34 @@ def lagrangian_weights(chain: Parameters, solution: Solution) -> dict[str, float
 
 @dataclass(frozen=True)
 class LowerModel:
-    """The box with an exit, solved. Its last state and pair are the end of the process."""
+    """The merged box, solved."""
 
     dynamics: Dynamics
-    costs: Array
+    model: Merged
     optimum: Optimum
-    # The value given to each move that leaves the box.
-    exits: Array
-    # What the upper model pays for each order, and each unit of stock, that it cuts off.
-    slopes: Array
-    # A tighter model that is not proved yet. It shows better which edge is in the way.
-    guide: "LowerModel | None" = None
 
     @property
     def values(self) -> Array:
-        return self.optimum.found.values[:-1]
+        return self.optimum.found.values
 
     def proved_actions(self, upper: Array, replenishes: Array) -> Array:
         """By state: whether the bounds rule out the action that was not taken."""
-        ending, deciding = self.optimum.chain.mdp, self.dynamics.deciding
-        other = self.dynamics.offsets[deciding] + ~replenishes
-        values, flow = self.optimum.found.values, ending.flow
-        loss = self.costs[other] - flow[other] @ values
-        # With self-loops divided out, a fast clock does not shrink the advantage.
-        leaving = flow[other, deciding]
+        dynamics, deciding, values = self.dynamics, self.dynamics.deciding, self.values
+        other = dynamics.offsets[deciding] + ~replenishes
+        flow = dynamics.mdp.flow_of(other)
+        loss = self.model.mdp.costs[self.model.own[other]] - flow @ values
+        # With self-loops divided out, a fast clock does not shrink the advantage. A move past the
+        # edge that lands where it began is none.
+        lands_back = dynamics.landings == dynamics.mdp.pair_state[dynamics.leaving.pairs]
+        leaving = flow[np.arange(len(other)), deciding] + dynamics.on_leaving(lands_back)[other]
         proved = np.ones(len(upper), dtype=bool)
         proved[deciding] = values[deciding] + loss / leaving >= upper[deciding] * (1 - TIE)
         return proved
 
     def gap_by_edge(self, upper: Array, sources: Array) -> Array:
         """How much of the gap, seen from these states, is due to each of the two edges."""
-        if self.guide is not None:
-            return self.guide.gap_by_edge(upper, sources)
-        visits = self.optimum.chain.occupation(np.append(sources, 0))
-        leaving = self.dynamics.leaving
-        cut = np.array([leaving.cut_orders, leaving.cut_stock])
-        missed = upper[self.dynamics.landings] + self.slopes @ cut - self.exits
-        return (cut > 0) @ (leaving.rates * visits[leaving.pairs] * np.maximum(missed, 0))
+        mdp, visits = self.model.mdp, self.optimum.chain.occupation(sources)
+        return self.model.crossing @ (visits * np.maximum(mdp.outflow(upper) - mdp.costs, 0))
 
 
 def lower_model(
@@ -96,47 +86,22 @@ def lower_model(
 
     `conditions` are the measures that are known to lie between 0 and 1 outside the box too.
     """
-    chain, mdp = dynamics.chain, opened(solution.mdp)[0]
+    chain, mdp, parts = dynamics.chain, opened(solution.mdp)[0], parts_of(solution)
     weights = lagrangian_weights(chain, solution)
     orders, stock, setups = (weights.pop(name) for name in ("orders", "stock", "setups"))
     unbounded = any(weight and name not in conditions for name, weight in weights.items())
     if not chain.discount_rate or min(orders, stock) < 0 or unbounded:
         return None
-    # Each replenishment but the first takes N ticks of a clock of rate λ, less a head start.
-    most_setups = 2 * chain.discount_rate + chain.arrival_rate / chain.shipment_after
-    rewards = min(setups, 0) * most_setups + sum(min(each, 0) for each in weights.values())
-    inside = parts_of(solution).lagrangian.costs - dynamics.cut_off(orders=orders, stock=stock)
-    upper = parts_of(solution).lagrangian.worth.values
-    count = mdp.n_states
-    ending = Arrays(
-        states=pd.RangeIndex(count + 1, name="state"),
-        actions=mdp.actions,
-        offsets=np.append(mdp.offsets, mdp.n_pairs + 1),
-        pair_action=np.append(mdp.pair_action, 0),
-        costs=np.append(inside, 0),
-        transitions=dynamics.ending_at_edge(),
-        criterion=mdp.criterion,
-        initial=np.append(mdp.initial, 0),
-    )
-    hints = Hints(np.append(count, dynamics.sweep_order).astype(np.int32))
-    pairs = np.append(parts_of(solution).stationary.policy.pairs, mdp.n_pairs)
-    start = chain_of(Deterministic(ending, pairs), hints)
-    slopes = np.array([orders, stock]) / chain.discount_rate
-
-    def solved(least: float) -> LowerModel:
-        exits = floor(chain, dynamics.leaving.beyond, orders, stock, least)
-        exits += rewards / chain.discount_rate
-        costs = ending.costs + np.append(dynamics.on_leaving(exits), 0)
-        optimum = start.optimized(costs, np.append(upper, 0))
-        return LowerModel(dynamics, costs, optimum, exits, slopes)
-
-    # A guess at the least J anywhere is proved if the lower model built on it stays above it.
-    least = (1 - 1e-7) * upper.min()
-    outside = min(orders * dynamics.box.max_orders, stock * dynamics.box.max_stock)
-    if not rewards and 0 < chain.discount_rate * least < outside:
-        hopeful = solved(least)
-        return hopeful if hopeful.values.min() >= least else replace(solved(0.0), guide=hopeful)
-    return solved(0.0)
+    inside = beyond = parts.lagrangian.costs - dynamics.cut_off(orders=orders, stock=stock)
+    for name, weight in weights.items():
+        # Past the edge, a user's condition may be whichever is cheaper.
+        if weight and name not in dynamics.mdp.measures:
+            beyond = beyond + min(weight, 0) / mdp.step_rate - weight * mdp.measures[name]
+    upper, levels = parts.lagrangian.worth.values, np.array([orders, stock])
+    model = merged(dynamics, inside, beyond, levels, safe_slopes(dynamics, levels, setups, upper))
+    policy = Deterministic(model.mdp, model.own[parts.stationary.policy.pairs])
+    start = chain_of(policy, Hints(dynamics.sweep_order))
+    return LowerModel(dynamics, model, start.optimized(model.mdp.costs, upper))
 
 
 def objective_bounds(
