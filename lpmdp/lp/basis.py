@@ -8,6 +8,7 @@ from lpmdp.dp.policy_iteration import with_ties_to_first
 from lpmdp.errors import SolverError
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.matrix import Problem
+from lpmdp.lp.multichain import TIE, Settled, flows
 from lpmdp.mdp.chain import Optimum, chain_of
 from lpmdp.mdp.policies import Deterministic, in_proportion
 from lpmdp.numerics.program import Basis, Vertex
@@ -23,9 +24,13 @@ class Proposal:
     optimum: Optimum
     row_duals: Array
     mixture: Mixture | None = None
+    # In an extended LP, where `optimum` has the best gain but perhaps not the best bias.
+    settled: Settled | None = None
 
     def vertex(self, problem: Problem) -> Vertex:
-        """The basis's own solution, by dynamic programming. Not for an extended LP."""
+        """The proposed solution, by dynamic programming."""
+        if self.settled:
+            return self._extended_vertex(problem, self.settled)
         chain, duals = self.optimum.chain, problem.balance.duals(self.optimum.found)
         if self.mixture is not None:
             visits = self.mixture.occupation * self.basis.columns
@@ -33,14 +38,38 @@ class Proposal:
             chain = chain_of(policy, problem.hints)
         return Vertex(chain.occupation(problem.weights), np.append(duals, self.row_duals), 0)
 
+    def _extended_vertex(self, problem: Problem, settled: Settled) -> Vertex:
+        chain, weights = self.optimum.chain, problem.weights
+        if (mixture := self.mixture) is None:
+            values = flows(chain, weights)
+        else:
+            ties = settled.ties(TIE, problem.charges(self.row_duals))
+            chains = (chain.following(settled.repaired(each, ties)) for each in mixture.policies)
+            values = mixture.weights @ np.array([flows(each, weights) for each in chains])
+        return Vertex(values, np.append(settled.duals(), self.row_duals), 0)
+
 
 def propose(problem: Problem) -> Proposal:
     """The optimal basis if dynamic programming can find it, else the best without side rows."""
+    if problem.balance.is_extended and problem.is_proposable:
+        return _by_components(problem)
     if problem.is_searchable:
         return _from_mixture(problem, PolicyPool(problem).solve())
     optimum = with_ties_to_first(problem.optimize(problem.pair_costs()))
     basis = problem.policy_basis(optimum.pairs)
     return Proposal(basis, optimum.pairs, optimum, np.zeros(len(problem.rows)))
+
+
+def _by_components(problem: Problem) -> Proposal:
+    """In an extended LP it is the vertex that counts: the basis only serves if that fails."""
+    mixture, duals, start = None, np.empty(0), None
+    if problem.rows:
+        mixture = PolicyPool(problem.by_components()).solve()
+        duals, start = mixture.row_duals, mixture.optimum.pairs
+    settled = problem.all_routes.settled(problem.pair_costs(duals), start, problem.charges(duals))
+    optimum = mixture.optimum if mixture else settled.optimum()
+    basis = problem.policy_basis(optimum.pairs)
+    return Proposal(basis, optimum.pairs, optimum, duals, mixture, settled)
 
 
 def _from_mixture(problem: Problem, mixture: Mixture) -> Proposal:

@@ -15,7 +15,7 @@ from lpmdp.lp.highs import Highs, NotOptimal, Units, power_of_two
 from lpmdp.lp.matrix import Problem
 from lpmdp.lp.ranges import with_ranges
 from lpmdp.lp.reading import Reading, read_policy
-from lpmdp.lp.tearing import Torn, torn_states
+from lpmdp.lp.tearing import Torn, torn_blocks, torn_states
 from lpmdp.lp.vertices import Solved
 from lpmdp.mdp.chain import Optimum
 from lpmdp.numerics.program import Basis, Program, Vertex
@@ -95,10 +95,13 @@ def _optima(
     proposal = propose(problem)
     units = scale(problem, proposal.optimum.found.values)
     highs = Highs(program, units, proposal.basis)
-    if is_proposed := problem.is_proposable and not problem.balance.is_extended:
+    if is_proposed := problem.is_proposable:
         for vertex in _confirmations(problem, highs, proposal):
             first = Solved.of(program, vertex, lambda: proposal.basis)
             if first.certificate.passes:
+                if problem.balance.is_extended:
+                    # Its plain basis is many pivots away, and the policy is certified on its own.
+                    yield first, units, proposal.optimum
                 with suppress(NotOptimal):
                     yield vertices.refined(program, units, first), units, proposal.optimum
                 break
@@ -116,15 +119,19 @@ def _optima(
 
 def _confirmations(problem: Problem, highs: Highs, proposal: Proposal) -> Iterator[Vertex]:
     """The vertex of the proposed basis, in each way that HiGHS finds it optimal as it stands."""
-    torn, confirmed = torn_states(problem, proposal.pairs), False
-    if torn.sum() <= _FACTORISE_UP_TO:
-        with suppress(NotOptimal):
-            yield highs.run(max_pivots=0)
-            confirmed = True
-    vertex = proposal.vertex(problem)
+    is_extended, confirmed = problem.balance.is_extended, False
+    if not is_extended:
+        basic, torn = proposal.pairs, torn_states(problem, proposal.pairs)
+        if torn.sum() <= _FACTORISE_UP_TO:
+            with suppress(NotOptimal):
+                yield highs.run(max_pivots=0)
+                confirmed = True
+    vertex, units = proposal.vertex(problem), replace(highs.units, stretch=highs.stretch)
+    if is_extended:
+        (basic, torn), units = torn_blocks(problem, vertex), _extended_units(problem, vertex)
     if not confirmed:
-        shifted = Torn(problem, proposal.basis, proposal.pairs, torn, vertex)
-        units = replace(highs.units, stretch=highs.stretch[shifted.columns])
+        shifted = Torn(problem, basic, torn, vertex)
+        units = replace(units, stretch=np.asarray(units.stretch)[shifted.columns])
         try:
             yield shifted.restored(Highs(shifted.program, units, shifted.basis).run(max_pivots=0))
         except NotOptimal:
@@ -153,6 +160,15 @@ def scale(problem: Problem, values: Array | None) -> Units:
     pace = mdp.typical_visits / mdp.steps
     visits = min(moves, np.sqrt(moves * pace))
     return Units(size / _SCALED_COST, visits / _SCALED_VISITS, stretch)
+
+
+def _extended_units(problem: Problem, vertex: Vertex) -> Units:
+    """Transient visits can be many times the occupation."""
+    count, units = problem.mdp.n_pairs, scale(problem, vertex.row_duals[: 2 * problem.mdp.n_states])
+    stretch = np.array(units.stretch)
+    most = (vertex.values / stretch)[count:].max() / (units.value * _SCALED_VISITS**2)
+    stretch[count:] *= power_of_two(max(most, 1.0))
+    return replace(units, stretch=stretch)
 
 
 def explained(program: Program, stop: NotOptimal) -> Error:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from lpmdp.dp.policy_iteration import optimize
+from lpmdp.lp.multichain import Routes
 from lpmdp.mdp.arrays import Arrays, Hints
 from lpmdp.mdp.chain import Optimum
 from lpmdp.mdp.constraints import Constraint
@@ -84,6 +85,8 @@ class Problem:
     constraints: tuple[Constraint, ...] = ()
     # Under the total criterion, what the model's cycles add to the bans.
     outlook: Outlook | None = None
+    # In an extended LP: if given, dynamic programming seeks only the best gain, on these routes.
+    routes: Routes | None = None
 
     @classmethod
     def of(
@@ -134,7 +137,22 @@ class Problem:
         return self.is_searchable or (self.is_on_pairs and not self.rows)
 
     def optimize(self, costs: Array, start: Array | None = None) -> Optimum:
-        return optimize(self.mdp, costs, self.hints, start)
+        if self.routes is None:
+            return optimize(self.mdp, costs, self.hints, start)
+        return self.routes.settled(costs, start).optimum()
+
+    @cached_property
+    def all_routes(self) -> Routes:
+        allowed = np.isfinite(self.pair_costs())
+        return Routes(self.mdp, self.hints, allowed, allowed)
+
+    def by_components(self) -> "Problem":
+        """For a search that needs only the gain. Where gains tie, the best bias is slow to find."""
+        return replace(self, routes=self.all_routes) if self.balance.is_extended else self
+
+    def charges(self, row_duals: Array) -> Array:
+        """By pair: the size of what these duals add to its cost."""
+        return (np.abs(row_duals) @ abs(self.rows.matrix))[: self.mdp.n_pairs]
 
     def policy_basis(self, pairs: Array) -> Basis:
         """The basis of a deterministic policy, with every side row slack."""

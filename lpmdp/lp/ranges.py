@@ -98,19 +98,23 @@ def _ranges(problem: Problem, units: Units, solved: Solved, start: Array | None)
     )
     ranges = np.where(endless, [-np.inf, np.inf], np.nan)
     ends = [(row, 1 - 2 * end) for row, end in np.argwhere(~endless).tolist()]
-    tied = np.ones(mdp.n_pairs, dtype=bool)
-    if problem.is_searchable:
+    tied, routes, charged = np.ones(mdp.n_pairs, dtype=bool), None, problem.charges(duals)
+    is_visited = vertex.values[: mdp.n_pairs] > _VISITED * mdp.typical_visits
+    if problem.is_searchable and problem.balance.is_extended:
+        settled = problem.all_routes.settled(problem.pair_costs(duals), start)
+        routes, start = settled.ties(same_price, charged), settled.pairs
+        routes = replace(routes, lasting=routes.lasting | is_visited)
+    elif problem.is_searchable:
         optimum = problem.optimize(problem.pair_costs(duals), start)
-        charged = (np.abs(duals) @ abs(rows.matrix))[: mdp.n_pairs]
         # The last digit of a price moves the pair that the policy takes, too.
         charged += charged[optimum.pairs][mdp.pair_state]
         tied = optimum.tied_pairs(same_price) | (optimum.reduced_costs <= same_price * charged)
-        tied |= vertex.values[: mdp.n_pairs] > _VISITED * mdp.typical_visits
+        tied, start = tied | is_visited, optimum.pairs
     face = problem.on_face(tied, duals * priced, levels)
     # Between several optimal recurrent classes, the way may lead through pairs that are not tied.
-    if problem.is_searchable and problem.balance.has_one_class(tied):
+    if routes or (problem.is_searchable and problem.balance.has_one_class(tied)):
         with suppress(SolverError):
-            pool = PolicyPool(face, optimum.pairs)
+            pool = PolicyPool(replace(face, routes=routes), start)
             ranges[~endless] = [
                 pool.extreme(*end, face.rows.lower, face.rows.upper) for end in ends
             ]

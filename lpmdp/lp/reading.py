@@ -16,9 +16,11 @@ from lpmdp.errors import Error
 from lpmdp.lp.columns import Mixture, PolicyPool
 from lpmdp.lp.highs import NotOptimal
 from lpmdp.lp.matrix import Problem, SideRows
+from lpmdp.lp.multichain import flows
 from lpmdp.lp.ranges import Ranges, at_upper
 from lpmdp.mdp.arrays import Arrays
 from lpmdp.mdp.chain import Chain, Optimum, chain_of
+from lpmdp.mdp.graph import states_of
 from lpmdp.mdp.model import handle
 from lpmdp.mdp.policies import Deterministic, in_proportion
 from lpmdp.numerics.precision import EPSILON
@@ -111,12 +113,14 @@ def _read(
     if problem.is_on_pairs and not problem.rows:
         return _unconstrained(problem, vertex, optimum)
     readings = []
-    for chain, occupation in _candidates(problem, vertex, optimum):
-        readings.append(_constrained(problem, vertex, optimum, chain, occupation))
-        if readings[-1].certificate.is_accurate and readings[-1].certificate.strain < 1e-11:
+    for values in _flows(problem, vertex, optimum):
+        for chain, occupation in _candidates(problem, values, optimum):
+            readings.append(_constrained(problem, vertex, optimum, chain, occupation))
+            if readings[-1].certificate.is_accurate and readings[-1].certificate.strain < 1e-11:
+                break
+        # A mixture has no policy table, so a few more digits are no reason to prefer one.
+        if is_attained := any(each.certificate.is_accurate for each in readings):
             break
-    # A mixture has no policy table, so a few more digits are no reason to prefer one.
-    is_attained = any(each.certificate.is_accurate for each in readings)
     if not is_attained and (mixture := _mixture(problem, vertex)):
         readings.append(_constrained(problem, vertex, optimum, mixture, mixture.occupation))
     if problem.outlook and problem.may_circle and not any(r.certificate.passes for r in readings):
@@ -225,18 +229,33 @@ def _attains(
     )
 
 
+def _flows(problem: Problem, vertex: Vertex, optimum: Optimum) -> Iterator[Array]:
+    """The LP's variables; then others, in which no flow passes through a class that is used."""
+    yield vertex.values
+    if not (problem.balance.is_extended and problem.is_searchable):
+        return
+    mdp, rows = problem.mdp, problem.rows
+    used = vertex.values[: mdp.n_pairs] > 0
+    banned = (states_of(mdp, used)[mdp.pair_state] & ~used) | np.isinf(optimum.costs)
+    with suppress(Error):
+        pool = PolicyPool(replace(problem, banned=banned).by_components(), optimum.pairs)
+        if mixture := pool.search(pool.objective, rows.lower, rows.upper):
+            chains = map(optimum.chain.following, mixture.policies)
+            yield mixture.weights @ np.array([flows(each, mdp.initial) for each in chains])
+
+
 def _candidates(
-    problem: Problem, vertex: Vertex, optimum: Optimum
+    problem: Problem, variables: Array, optimum: Optimum
 ) -> Iterator[tuple[Chain, Array]]:
     """Policies that may attain the LP's solution, the likeliest first, each with its occupation."""
-    mdp, found = problem.mdp, vertex.values[: problem.mdp.n_pairs]
-    negligible, outlook = problem.negligible_visits(vertex.values), problem.outlook
+    mdp, found = problem.mdp, variables[: problem.mdp.n_pairs]
+    negligible, outlook = problem.negligible_visits(variables), problem.outlook
     flow, best, allowed = problem.balance, optimum.chain.policy, np.isfinite(optimum.costs)
     # A little occupation is mostly the solver's rounding, but a huge coefficient can make it count.
     noise = np.where(optimum.tied_pairs(1e-8), _VISIT_NOISE, 1e-10) * _noise_scale(mdp)
     cleaned = np.where(found > noise, found, 0)
     for visits in (cleaned, found)[: 2 - np.array_equal(cleaned, found)]:
-        values = np.append(visits, vertex.values[mdp.n_pairs : flow.n_variables])
+        values = np.append(visits, variables[mdp.n_pairs : flow.n_variables])
         for elsewhere in flow.ways_in(values, allowed, best, problem.hints):
             chain = chain_of(in_proportion(visits, elsewhere), problem.hints)
             occupation = chain.occupation(mdp.initial, negligible=negligible)
@@ -247,5 +266,6 @@ def _candidates(
 def _mixture(problem: Problem, vertex: Vertex) -> Mixture | None:
     if (problem.balance.may_mix or problem.outlook) and problem.rows:
         with suppress(Error):
-            return PolicyPool(problem.with_added_settled(vertex.values), to_play=True).solve()
+            on_pairs = problem.with_added_settled(vertex.values).by_components()
+            return PolicyPool(on_pairs, to_play=True).solve()
     return None
