@@ -41,6 +41,12 @@ def grow(request: Request) -> Trial:
         box = Box(*(math.ceil(side * factor) for side, factor in zip(box, factors, strict=True)))
         if count_states(request.chain, box) > request.max_states:
             raise _too_large(request, box, trial)
+        # The gap falls exponentially in the orders, so one step cannot double its digits.
+        is_far = trial and request.is_provable and trial.gap**2 > request.tolerance
+        if is_far and factors == (GROWTH, 1):
+            further = box._replace(max_orders=math.ceil(box.max_orders * GROWTH))
+            if count_states(request.chain, further) <= request.max_states:
+                return further
         return box
 
     describe = "x <= {0.max_orders}, y <= {0.max_stock}".format

@@ -5,6 +5,7 @@ inequality holds in every state, and beyond the edge it is hardest to meet one s
 pair on the edge gets a twin: the same action one step out, where a production ends on the edge.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,14 +76,29 @@ def merged(
 
 
 def safe_slopes(dynamics: Dynamics, prices: Array, setup_cost: float, upper: Array) -> Array:
-    """Any slopes give a bound. At these, it does not pay to stay beyond an edge for ever."""
-    chain, (x, y, *_), box = dynamics.chain, dynamics.states, dynamics.box
-    beta, arrival, production = chain.discount_rate, chain.arrival_rate, chain.production_rate
-    # Staying costs the edge's own rate, less the slope for each unit by which the level would fall.
-    usual = beta * np.array([upper[x == box.max_orders].min(), upper[y == box.max_stock].min()])
-    supply = arrival * chain.order_quantity / lead_demand(chain)
-    falling = np.array([min(production, supply) - arrival, production])
-    slopes = np.divide(prices * box - usual, falling, out=prices / beta, where=falling > 0)
+    """Any slopes give a bound. At these, it does not pay to stay beyond an edge for ever.
+
+    Staying costs the edge's own rate, less the slope for each unit by which the level would fall.
+    """
+    chain, box, (orders, stock) = dynamics.chain, dynamics.box, prices
+    beta, production = chain.discount_rate, chain.production_rate
+    supply = chain.arrival_rate * chain.order_quantity / lead_demand(chain)
+    per_order = _queue_slope(box.max_orders, chain.arrival_rate, min(production, supply), beta)
+    usual = beta * upper[dynamics.states.y == box.max_stock].min()
     # Stock that never runs out is worth no more than its share of the setups.
-    least = np.array([0, -max(setup_cost, 0) / chain.order_quantity])
-    return np.clip(slopes, least, prices / beta)
+    least = -max(setup_cost, 0) / chain.order_quantity
+    per_unit = np.clip((stock * box.max_stock - usual) / production, least, stock / beta)
+    return np.array([orders * per_order, per_unit])
+
+
+def _queue_slope(length: int, arrival: float, service: float, beta: float) -> float:
+    """Half the slope at which staying at this length costs as much as an M/M/1 queue from there.
+
+    The other half leaves room for what the stock adds or saves.
+    """
+    if service <= arrival:
+        return 1 / beta
+    slack = beta + service - arrival
+    # One less the discount over a busy period, in the form that does not cancel.
+    loss = 2 * beta / (slack + math.sqrt(slack**2 + 4 * arrival * beta))
+    return max(1 / beta - (1 - loss) ** (length + 1) / (loss * (service - arrival)), 0.0) / 2
