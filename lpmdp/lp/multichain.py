@@ -17,7 +17,7 @@ from lpmdp.mdp.chain import Chain, Optimum
 from lpmdp.mdp.criteria.total import Total
 from lpmdp.mdp.graph import end_components
 from lpmdp.mdp.stays import WithStays, with_stays
-from lpmdp.numerics.graph import recurrent_classes
+from lpmdp.numerics.graph import Rows, recurrent_classes
 from lpmdp.numerics.linear import LinearSystem
 from lpmdp.numerics.precision import RAREST
 from lpmdp.support.checks import Array
@@ -103,7 +103,8 @@ class Settled:
         terms = within.terms + charged + charged[within.pairs][mdp.pair_state]
         terms += sizes[mdp.pair_state] * mdp.times
         lasting = routes.components[1] & (self._losses <= tolerance * terms)
-        passing = routes.passing & (-mdp.outflow(self.gain) <= tolerance * mdp.outflow_terms(sizes))
+        rises, size = -mdp.outflow(self.gain)[0], mdp.outflow(sizes)[1]
+        passing = routes.passing & (rises <= tolerance * size)
         passing[self.pairs] = True
         lasting[self.pairs[recurrent_classes(mdp.transitions[self.pairs]) >= 0]] = True
         return replace(routes, passing=passing, lasting=lasting)
@@ -121,7 +122,7 @@ class Settled:
     @cached_property
     def _losses(self) -> Array:
         mdp, bias = self.routes.mdp, self.within.found.values
-        return self.costs - mdp.outflow(bias) - self.gain[mdp.pair_state] * mdp.times
+        return self.costs - mdp.outflow(bias)[0] - self.gain[mdp.pair_state] * mdp.times
 
 
 def flows(chain: Chain, weights: Array) -> Array:
@@ -134,7 +135,7 @@ def flows(chain: Chain, weights: Array) -> Array:
     goes_on = np.ones(mdp.n_states)
     goes_on[ranked[np.diff(classes[ranked], prepend=-1) > 0]] = 0
     stopped = sparse.csr_array(sparse.diags_array(goes_on) @ moves)
-    system = LinearSystem(stopped, 1.0, ending=1 - goes_on, order=chain.hints.order)
+    system = LinearSystem(Rows(stopped), 1.0, ending=1 - goes_on, order=chain.hints.order)
     arriving, settling = (
         goes_on * system.refined_visits(source, system.visits(source), lambda: RAREST)
         for source in (weights, mdp.sum_by_state(occupation * mdp.times))

@@ -175,8 +175,8 @@ def test_the_merged_values_meet_the_bellman_inequality_beyond_the_edge(seed, ext
     beyond = np.maximum(levels - small.box, 0) @ slopes
     extended_values = values[small.locate(large.states._replace(x=x, y=y))] + beyond
     mdp = large.mdp
-    losses = mdp.costs - mdp.outflow(extended_values)
-    assert (losses >= -1e-11 * mdp.outflow_terms(extended_values))[~mdp.edge].all()
+    outflow, terms = mdp.outflow(extended_values)
+    assert (mdp.costs - outflow >= -1e-11 * terms)[~mdp.edge].all()
 
 
 @quietly

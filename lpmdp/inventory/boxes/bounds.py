@@ -76,7 +76,7 @@ class LowerModel:
     def gap_by_edge(self, upper: Array, sources: Array) -> Array:
         """How much of the gap, seen from these states, is due to each of the two edges."""
         mdp, visits = self.model.mdp, self.optimum.chain.occupation(sources)
-        return self.model.crossing @ (visits * np.maximum(mdp.outflow(upper) - mdp.costs, 0))
+        return self.model.crossing @ (visits * np.maximum(mdp.outflow(upper)[0] - mdp.costs, 0))
 
 
 def lower_model(

@@ -84,10 +84,11 @@ def safe_slopes(dynamics: Dynamics, prices: Array, setup_cost: float, upper: Arr
     beta, production = chain.discount_rate, chain.production_rate
     supply = chain.arrival_rate * chain.order_quantity / lead_demand(chain)
     per_order = _queue_slope(box.max_orders, chain.arrival_rate, min(production, supply), beta)
-    usual = beta * upper[dynamics.states.y == box.max_stock].min()
+    excess = stock * box.max_stock - beta * upper[dynamics.states.y == box.max_stock].min()
+    use = production if excess > 0 else min(production, chain.arrival_rate)
     # Stock that never runs out is worth no more than its share of the setups.
     least = -max(setup_cost, 0) / chain.order_quantity
-    per_unit = np.clip((stock * box.max_stock - usual) / production, least, stock / beta)
+    per_unit = np.clip(excess / use, least, stock / beta)
     return np.array([orders * per_order, per_unit])
 
 
