@@ -16,7 +16,7 @@ from multichain import FAMILIES, halfway
 
 Row = tuple[str, str, str, str]
 
-REPEATS, PATIENCE = 5, 5.0
+REPEATS, PATIENCE, LIMIT = 5, 5.0, 120.0
 HEAVY = {"arrival_rate": 0.95, "discount_rate": 1e-4}
 OTHER_LOADS = [
     {"arrival_rate": 0.9, "discount_rate": 1e-5},
@@ -42,22 +42,21 @@ def multichain() -> Iterator[Row]:
         for size in (9_000, 80_000):
             mdp = family(size)
             plain, expected = quickest(partial(lpmdp.solve, mdp, method="policy-iteration"))
-            for sides in ([], [halfway(mdp)]):
-                taken, found = quickest(
-                    partial(lpmdp.solve, mdp, constraints=sides, method="highs")
-                )
-                if not sides:
-                    np.testing.assert_allclose(found.gain, expected.gain, rtol=1e-9)
-                name = family.__name__.replace("_", " ")
-                work = f"multichain {name}, {mdp.n_states:,} states, " + "one constraint, " * len(
-                    sides
-                )
-                yield (
-                    f"{work}`highs`",
-                    f"{taken:.3g} s, {found.pivots} pivots",
-                    f"`policy-iteration`{' without it' * len(sides)} {plain:.3g} s",
-                    f"{taken / plain:.3g}×",
-                )
+            name = f"multichain {family.__name__.replace('_', ' ')}, {mdp.n_states:,} states"
+            taken, found = quickest(partial(lpmdp.solve, mdp, method="highs"))
+            np.testing.assert_allclose(found.gain, expected.gain, rtol=1e-9)
+            yield beside(f"{name}, `highs`", taken, found, plain)
+            work, sides = f"{name}, one constraint, `highs`", [halfway(mdp)]
+            solve = partial(lpmdp.solve, mdp, constraints=sides, method="highs", time_limit=LIMIT)
+            try:
+                yield beside(work, *quickest(solve), plain)
+            except lpmdp.SolverError as error:
+                yield work, str(error), "", "MISSED"
+
+
+def beside(work: str, taken: float, found: lpmdp.Solution, plain: float) -> Row:
+    other = f"unconstrained `policy-iteration` {plain:.3g} s"
+    return work, f"{taken:.3g} s, {found.pivots} pivots", other, f"{taken / plain:.3g}×"
 
 
 def heavy_load() -> Iterator[Row]:
