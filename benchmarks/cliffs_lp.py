@@ -62,8 +62,10 @@ def beside(work: str, taken: float, found: lpmdp.Solution, plain: float) -> Row:
 def heavy_load() -> Iterator[Row]:
     from run import at_most
 
-    usual, _ = quickest(BASELINE.solve)
+    # The first solves wait for imports and the compiler.
     BASELINE.replace(**HEAVY).solve()
+    BASELINE.solve()
+    usual, _ = quickest(BASELINE.solve)
     for changes in (HEAVY, *OTHER_LOADS):
         taken, found = quickest(BASELINE.replace(**changes).solve)
         np.testing.assert_allclose(*found.bounds, rtol=1e-6)
