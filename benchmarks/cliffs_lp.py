@@ -7,14 +7,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from ratios import Row, at_most
 from workloads import BASELINE
 
 import lpmdp
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from multichain import FAMILIES, halfway
-
-Row = tuple[str, str, str, str]
 
 REPEATS, PATIENCE, LIMIT = 5, 5.0, 120.0
 HEAVY = {"arrival_rate": 0.95, "discount_rate": 1e-4}
@@ -60,8 +59,6 @@ def beside(work: str, taken: float, found: lpmdp.Solution, plain: float) -> Row:
 
 
 def heavy_load() -> Iterator[Row]:
-    from run import at_most
-
     # The first solves wait for imports and the compiler.
     BASELINE.replace(**HEAVY).solve()
     BASELINE.solve()

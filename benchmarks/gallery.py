@@ -28,7 +28,7 @@ from measure import _peak_bytes
 
 import lpmdp
 from lpmdp.modelling.functions import moves
-from lpmdp.numerics.compiling import many_solves
+from lpmdp.numerics.compiling import compiling_early
 
 MODELS = Path(__file__).parents[1] / "models"
 BY_HAND = Path(__file__).parents[2] / "shared" / "by_hand.py"
@@ -153,7 +153,7 @@ class Cost(NamedTuple):
 def cost_of(file: str, function: str, arguments: dict[str, Any]) -> Cost:
     """The quickest of three builds and default solves, and what the first adds to the peak."""
     # Imports and compilation happen here, on a model too small to raise the peak memory.
-    with many_solves(), mock.patch.object(moves, "_COMPILE_ABOVE", 0):
+    with compiling_early(), mock.patch.object(moves, "_COMPILE_ABOVE", 0):
         from_gallery("criss_cross", "criss_cross")(buffer=13).solve(method="policy-iteration")
     family, before = from_gallery(file, function), _peak_bytes()
 

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [GROUP ...]
 
-The groups are lp, peers, scaling, sweep and start; by default, all. Run nothing else meanwhile.
+GROUPS, below, names them; the default is all. Run nothing else meanwhile.
 """
 
 import os
@@ -18,6 +18,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from cliffs_lp import heavy_load, multichain
 from contenders import PEERS
 from families import average, default, sizes
 from measure import Measured, measure
@@ -199,7 +200,8 @@ def start() -> Iterator[Row]:
 
 
 GROUPS = {
-    group.__name__: group for group in (lp, peers, sizes, average, default, scaling, sweep, start)
+    group.__name__: group
+    for group in (lp, peers, sizes, average, default, multichain, heavy_load, scaling, sweep, start)
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """`solve`: the one entry that picks a method."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Literal, get_args
 
 from lpmdp.dp.endless import with_cycles_restored
@@ -15,7 +15,7 @@ from lpmdp.mdp.constraints import Constraint, Constraints, by_period, listed
 from lpmdp.mdp.model import MDP, opened
 from lpmdp.mdp.outlook import outlook_of
 from lpmdp.mdp.policies import Deterministic
-from lpmdp.numerics.compiling import many_solves
+from lpmdp.numerics.compiling import compiling_early
 from lpmdp.results.solution import Solution
 from lpmdp.support import checks, progress
 
@@ -57,10 +57,15 @@ def solve(
     arrays, hints = opened(mdp, initial)
     sides = by_period(listed(constraints), arrays.criterion.periods)
     check_options(method, sides, gap)
-    with progress.limited(time_limit):
+    with progress.limited(time_limit), at_the_pace_of(method):
         solution, chain = run_method(arrays, hints, sides, method, warm_start)
     warn_of_edge(solution, chain)
     return solution
+
+
+def at_the_pace_of(method: Method) -> AbstractContextManager[None]:
+    """To name a quick method is to ask for speed. Else a small model waits for no compiler."""
+    return compiling_early() if method in ("highs", "policy-iteration") else nullcontext()
 
 
 def quickest(constraints: Constraints = None) -> Method:
@@ -82,14 +87,6 @@ def run_method(
     """The solution, and its policy's chain where the method leaves the occupation for later."""
     if method == "auto":
         method = automatic(mdp, constraints, warm_start)
-    # Beside Pyomo's own time, or value iteration's, compiled loops gain little on a small model.
-    with many_solves() if method in ("highs", "policy-iteration") else nullcontext():
-        return _run(mdp, hints, constraints, method, warm_start)
-
-
-def _run(
-    mdp: Arrays, hints: Hints, constraints: tuple[Constraint, ...], method: Method, warm_start: bool
-) -> tuple[Solution, Chain | None]:
     if method in ("pyomo", "highs"):
         return _by_lp(mdp, hints, constraints, method, warm_start), None
     if mdp.criterion.horizon:

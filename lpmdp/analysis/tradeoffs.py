@@ -17,7 +17,7 @@ from lpmdp.mdp.arrays import Arrays, Hints, Sense
 from lpmdp.mdp.constraints import Expression, as_expression
 from lpmdp.mdp.model import MDP, opened
 from lpmdp.mdp.outlook import Limits, Outlook, outlook_of
-from lpmdp.numerics.compiling import many_solves
+from lpmdp.numerics.compiling import compiling_early
 from lpmdp.results.optimality import certify_policy
 from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
@@ -96,7 +96,7 @@ def _corners(
     costs, outlook = mdp.minimised, _outlook(mdp, amounts)
 
     def best(cost_weight: float, level_weight: float, start: Array | None) -> _Corner:
-        with progress.listening(None), many_solves():
+        with progress.listening(None), compiling_early():
             charged = cost_weight * costs + level_weight * amounts
             optimum = optimize(mdp, outlook.solvable(charged) if outlook else charged, hints, start)
             terms = cost_weight * np.abs(costs) + level_weight * np.abs(amounts)

@@ -21,7 +21,7 @@ from lpmdp.inventory.result import SupplyChainSolution
 from lpmdp.inventory.studies import design, heuristics, theorems
 from lpmdp.mdp.constraints import Constraints, listed
 from lpmdp.mdp.model import MDP, MeasureDefinition, handle
-from lpmdp.solving import Method, check_options
+from lpmdp.solving import Method, at_the_pace_of, check_options
 from lpmdp.support import checks, progress
 
 
@@ -105,7 +105,7 @@ class SupplyChain(Parameters):
             warn(f"{instability(self)}. The discounted cost is still finite.")
         if always_replenishes(self):
             warn("With no holding or setup cost it always pays to replenish, so there is no r(x).")
-        with progress.limited(time_limit):
+        with progress.limited(time_limit), at_the_pace_of(method):
             box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
             return solve_chain(request, box, method, warm_start)
 

@@ -29,7 +29,7 @@ _SCALED_VISITS = 2.0**6
 # Past this many pivots from the last basis, finding the multipliers afresh is quicker.
 _PIVOTS_FROM_LAST_BASIS = 200
 # HiGHS factorises a basis whose cycles pass through no more states than this; others are torn.
-_FACTORISE_UP_TO = 2_500
+_FACTORISE_UP_TO = 500
 _NAMES_SHOWN = 10
 
 

@@ -343,4 +343,4 @@ class Hints:
     # States in an order that puts most successors first.
     order: Array | None = None
     # A policy near the optimum, as each state's pair, or a way to one.
-    start: Array | Callable[[Arrays], Array] | None = None
+    start: Array | Callable[[Arrays], Array | None] | None = None

@@ -17,7 +17,7 @@ from lpmdp.modelling.functions.building import Built, build
 from lpmdp.modelling.functions.rules import Rules, action_list, starts_of
 from lpmdp.modelling.functions.space import Space
 from lpmdp.modelling.timing import Timing
-from lpmdp.solving import Method, check_options
+from lpmdp.solving import Method, at_the_pace_of, check_options
 from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
 
@@ -133,7 +133,7 @@ class Model:
         check_options(method, sides, gap)
         if checks.fraction("tolerance", tolerance) < 1e-12:
             raise ModelError(f"tolerance={tolerance:g} is below rounding error: use 1e-12 or more.")
-        with progress.limited(time_limit):
+        with progress.limited(time_limit), at_the_pace_of(method):
             if box is None and rules.space.unbounded:
                 search = Search(rules, lambda each: built_in(model, each), sides, tolerance)
                 solution = search.solution(method, warm_start)

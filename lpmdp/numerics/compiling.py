@@ -39,7 +39,7 @@ def worth_compiling(n_states: int, n_entries: int = 0) -> bool:
 
 
 @contextmanager
-def many_solves() -> Iterator[None]:
+def compiling_early() -> Iterator[None]:
     token = _threshold.set(EAGERLY_ABOVE)
     try:
         yield

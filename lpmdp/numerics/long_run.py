@@ -129,9 +129,8 @@ class LongRun:
             return False
         self._stop_at(anchors, nearby.system)
         guess = np.zeros(self.rows.count)
-        guess[self.recurrent] = (nearby.visits / nearby.visits[anchors][self.classes])[
-            self.recurrent
-        ]
+        own_anchor = anchors[self.classes[self.recurrent]]
+        guess[self.recurrent] = nearby.visits[self.recurrent] / nearby.visits[own_anchor]
         visits = self.system.iterated_visits(self.start, guess)
         if visits is None or not np.abs(visits).max() <= _BUSIER:
             return False

@@ -10,7 +10,7 @@ from pytest import approx
 import lpmdp
 from lpmdp.mdp.arrays import Hints
 from lpmdp.mdp.model import handle, opened
-from lpmdp.numerics.compiling import many_solves
+from lpmdp.numerics.compiling import compiling_early
 from lpmdp.results.evaluation import parts_of
 
 
@@ -30,7 +30,7 @@ from lpmdp.results.evaluation import parts_of
 @pytest.mark.filterwarnings("ignore::lpmdp.ModelWarning")
 def test_the_start_leads_to_the_values_of_value_iteration(changes):
     chain = lpmdp.SupplyChain(**BASELINE | {"order_quantity": 6, "discount_rate": 0.05} | changes)
-    with many_solves():
+    with compiling_early():
         mdp = chain.to_mdp(max_orders=30, max_stock=45)
         assert callable(opened(mdp)[1].start)
         started = lpmdp.solve(mdp, method="policy-iteration")

@@ -19,7 +19,7 @@ from lpmdp.analysis.sweeps.journal import Journal
 from lpmdp.errors import Error, ModelError, collected_warnings, unknown
 from lpmdp.mdp.criteria.discounted import Discounted
 from lpmdp.mdp.model import MDP, stated
-from lpmdp.numerics.compiling import many_solves
+from lpmdp.numerics.compiling import compiling_early
 from lpmdp.results.evaluation import parts_of
 from lpmdp.results.solution import Solution
 from lpmdp.solving import quickest, solve
@@ -111,7 +111,7 @@ class _Job:
     is_long: bool
 
     def __call__(self, scenario: Scenario) -> Scenario:
-        speed = many_solves() if self.is_long else nullcontext()
+        speed = compiling_early() if self.is_long else nullcontext()
         with collected_warnings() as warnings, progress.listening(None), speed:
             try:
                 record = record_of(self._solve(scenario))

@@ -11,10 +11,12 @@ from lpmdp.inventory.boxes.released_start import released_contents
 from lpmdp.inventory.dynamics import Box, Dynamics, States, count_states
 from lpmdp.inventory.parameters import Parameters, lead_demand
 from lpmdp.mdp.arrays import Arrays, Hints
-from lpmdp.numerics.compiling import many_solves, worth_compiling
+from lpmdp.numerics.compiling import compiling_early, worth_compiling
 from lpmdp.support.checks import Array
 
 SHRINK = 3
+# Up to this many states, sweeps find a start sooner than a smaller box can be built.
+_BUILT_ABOVE = 300_000
 
 
 def hints_for(dynamics: Dynamics) -> Hints:
@@ -33,10 +35,12 @@ class FromBox:
     chain: Parameters
     box: Box
 
-    def __call__(self, larger: Arrays) -> Array:
+    def __call__(self, larger: Arrays) -> Array | None:
+        if larger.n_states < _BUILT_ABOVE:
+            return None
         dynamics = Dynamics(self.chain, self.box)
         # The larger box needs the compiler anyway.
-        with many_solves():
+        with compiling_early():
             optimum = optimize(dynamics.mdp, dynamics.mdp.costs, hints_for(dynamics))
         return carried(dynamics, optimum.chain.policy.chances, larger)
 
