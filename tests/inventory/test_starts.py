@@ -8,10 +8,16 @@ from oracles import BASELINE
 from pytest import approx
 
 import lpmdp
+from lpmdp.inventory.boxes import starts
 from lpmdp.mdp.arrays import Hints
 from lpmdp.mdp.model import handle, opened
 from lpmdp.numerics.compiling import compiling_early
 from lpmdp.results.evaluation import parts_of
+
+
+@pytest.fixture(autouse=True)
+def at_any_size(monkeypatch):
+    monkeypatch.setattr(starts, "_BUILT_ABOVE", 0)
 
 
 @pytest.mark.parametrize(
