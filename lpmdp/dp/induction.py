@@ -23,20 +23,30 @@ def solve_backwards(mdp: Arrays, hints: Hints, method: str) -> Solution:
     stated, costs = mdp.stated, mdp.stated.minimised
     final = None if stated.final is None else mdp.sign * stated.final
     found = induction(mdp, costs, final, tie_tolerance(mdp))
-    size, error = float(stated.initial @ found.size), float(stated.initial @ found.error)
+    size, error = stated.at_start(found.size), stated.at_start(found.error)
     gap = min(mdp.steps * found.residual, error)
     error += np.count_nonzero(stated.initial) * EPSILON * size
     certificate = Certificate(error_bound=error, gap=gap, size=size)
     chain = chain_of(Deterministic(mdp, found.pairs), hints)
-    duals = _WhenRead(mdp, Values(found.values))
-    return optimal_solution(chain, duals.worth, duals, found.residual, certificate, method)
+    # In place, since these values are most of the memory.
+    if mdp.sign < 0:
+        np.subtract(0.0, found.values, out=found.values)
+    worth = Values(found.values)
+    return optimal_solution(
+        chain, worth, _WhenRead(mdp, worth), found.residual, certificate, method
+    )
 
 
 class _WhenRead(Duals):
     mdp: Arrays
+    in_users_sense: Values
 
-    def __init__(self, mdp: Arrays, worth: Values) -> None:
-        vars(self).update(mdp=mdp, worth=worth)
+    def __init__(self, mdp: Arrays, in_users_sense: Values) -> None:
+        vars(self).update(mdp=mdp, in_users_sense=in_users_sense)
+
+    @cached_property
+    def worth(self) -> Values:
+        return self.in_users_sense.scaled(self.mdp.sign)
 
     @cached_property
     def costs(self) -> Array:

@@ -30,7 +30,7 @@ def warn_of_edge(solution: Solution, chain: Chain | None = None) -> None:
         share = solution.edge_share
     else:
         visits = chain.objective(1.0 * mdp.edge, EDGE_SHARE / 10)
-        share = float(mdp.initial @ visits) / mdp.steps
+        share = mdp.at_start(visits) / mdp.steps
     if share > EDGE_SHARE:
         warn(
             f"The process spends {share:.1e} of its time on the edge of the box, so the answer "
@@ -52,24 +52,26 @@ def duals_of(optimum: Optimum) -> tuple[Duals, float]:
 def unconstrained_solution(optimum: Optimum, method: str) -> Solution:
     """The optimum's costs are the model's own, or infinite for a pair that was ruled out."""
     optimum, certificate = certified(optimum)
-    return optimal_solution(optimum.chain, optimum.found, *duals_of(optimum), certificate, method)
+    worth = optimum.found.scaled(optimum.chain.mdp.sign, optimum.chain.mdp.unit)
+    return optimal_solution(optimum.chain, worth, *duals_of(optimum), certificate, method)
 
 
 def optimal_solution(
     chain: Chain,
-    found: Values,
+    worth: Values,
     duals: Duals,
     residual: float,
     certificate: Certificate,
     method: str,
 ) -> Solution:
+    """`worth` is in the user's sense and units."""
     certificate.require()
-    mdp, worth = chain.mdp, found.scaled(chain.mdp.sign, chain.mdp.unit)
+    mdp = chain.mdp
     achieved = Stationary(chain.policy, worth, partial(occupation_of, chain.policy, chain.hints))
     return Solution(
         mdp=handle(mdp, chain.hints),
         method=method,
-        objective=float(mdp.stated.initial @ worth.objective[: mdp.stated.n_states]) + 0.0,
+        objective=mdp.at_start(worth.objective) + 0.0,
         error_bound=certificate.error_bound,
         bellman_residual=residual,
         duality_gap=certificate.gap,

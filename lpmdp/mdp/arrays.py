@@ -17,6 +17,7 @@ from lpmdp.numerics.choices import Choices
 from lpmdp.numerics.compiling import worth_compiling
 from lpmdp.numerics.graph import entry_rows
 from lpmdp.numerics.loops import bellman
+from lpmdp.numerics.precision import inner
 from lpmdp.support.checks import Array
 from lpmdp.support.frozen import FrozenMapping, freeze
 
@@ -265,6 +266,15 @@ class Arrays:
 
     def edge_share(self, occupation: Array) -> float:
         return 0.0 if self.edge is None else float(self.time_shares(occupation)[self.edge].sum())
+
+    def at_start(self, by_state: Array) -> float:
+        """The mean under the initial distribution."""
+        starts = self.stated.starts
+        return inner(self.stated.initial[starts], by_state[starts])
+
+    @cached_property
+    def starts(self) -> Array | slice:
+        return slice(self.n_states) if self.initial.all() else np.flatnonzero(self.initial)
 
     def starting_from(self, initial: object) -> "Arrays":
         if initial is None:

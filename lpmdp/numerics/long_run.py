@@ -12,7 +12,7 @@ from lpmdp.numerics.compiling import worth_compiling
 from lpmdp.numerics.graph import Rows
 from lpmdp.numerics.linear import ALWAYS_FACTORISE_UP_TO, LinearSystem
 from lpmdp.numerics.loops.chain import value_residuals
-from lpmdp.numerics.precision import LOCAL, RAREST, negligible_for
+from lpmdp.numerics.precision import LOCAL, RAREST, inner, negligible_for
 from lpmdp.support.checks import Array
 
 # An anchor serves as long as no state has this many times its visits.
@@ -52,10 +52,10 @@ class QuickRun:
 
     def __init__(self, chain: mixing.Packed, shares: Array, times: Array | None) -> None:
         self.chain, self.times = chain, np.ones(len(shares)) if times is None else times
-        self.stationary = shares / (shares @ self.times)
+        self.stationary = shares / inner(shares, self.times)
 
     def gain(self, costs: Array) -> Array:
-        return np.full(len(costs), self.stationary @ costs)
+        return np.full(len(costs), inner(self.stationary, costs))
 
     def values(self, costs: Array, guess: Array | None = None) -> tuple[Array, Array, Array]:
         gain, size = self.gain(costs), self.gain(np.abs(costs))
@@ -192,11 +192,11 @@ def busiest_states(chain: sparse.csr_array, classes: Array, order: Array | None)
     recurrent = np.flatnonzero(classes >= 0)
     if len(recurrent) == classes.max() + 1:
         return recurrent[np.argsort(classes[recurrent])]
-    inner = Rows(chain if len(recurrent) == len(classes) else chain[recurrent][:, recurrent])
+    rows = Rows(chain if len(recurrent) == len(classes) else chain[recurrent][:, recurrent])
     inner_order = None if order is None else np.searchsorted(recurrent, order[classes[order] >= 0])
     visits = np.zeros(len(classes))
-    visits[recurrent] = LinearSystem(inner, 1 - 1e-8, order=inner_order).visits(
-        np.ones(inner.count), slack=ROUGH
+    visits[recurrent] = LinearSystem(rows, 1 - 1e-8, order=inner_order).visits(
+        np.ones(rows.count), slack=ROUGH
     )
     return _most_visited(visits, classes)
 

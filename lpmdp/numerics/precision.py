@@ -18,11 +18,16 @@ RAREST = 1e-40
 UNDERFLOW = 1e-125
 
 
+def inner(left: Array, right: Array) -> float:
+    """Summed pairwise. The BLAS would wake threads, which then spin and slow all that follows."""
+    return float(np.sum(left * right))
+
+
 def summed(left: Array, right: Array) -> float:
     """The inner product, in which zero times infinity is zero."""
     both = np.flatnonzero((left != 0) & (right != 0))
     with np.errstate(invalid="ignore"):
-        return float(left[both] @ right[both])
+        return inner(left[both], right[both])
 
 
 def negligible_visits(terms: ArrayLike, largest: ArrayLike) -> float:
@@ -34,7 +39,7 @@ def negligible_visits(terms: ArrayLike, largest: ArrayLike) -> float:
 
 def negligible_for(amounts: Iterable[Array], visits: Array, most: float = np.inf) -> float:
     """So few visits, and at `most`, that they matter to the total of none of these amounts."""
-    sizes = [(each @ visits, each.max(initial=0.0)) for each in map(np.abs, amounts)]
+    sizes = [(inner(each, visits), each.max(initial=0.0)) for each in map(np.abs, amounts)]
     # A total that seems to be zero may be too small to have been seen yet.
     unseen = any(largest and not terms for terms, largest in sizes)
     return RAREST if unseen else min(negligible_visits(*zip(*sizes, strict=True)), most)

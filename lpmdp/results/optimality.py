@@ -38,7 +38,7 @@ def certify_policy(
         taken = used[lost > 10 * RESOLUTION * (occupation[used] @ sizes)]
     below, above = max(-reduced.min(), 0.0), np.abs(reduced[taken]).max(initial=0.0)
     verdict = _locally(optimum, taken, max(below, above), cost_terms)
-    size = float(mdp.initial @ np.abs(found.objective))
+    size = mdp.at_start(np.abs(found.objective))
     if not verdict.passes:
         return verdict
     largest = max(found.values.max(), -found.values.min())
@@ -119,4 +119,4 @@ def _by_state(optimum: Optimum, terms: Array, occupation: Array | None) -> tuple
     paid = costs[optimum.pairs]
     is_own_size = np.array_equal(terms[optimum.pairs], paid if paid.max() > 0 else -paid)
     sizes = np.abs(found.objective) if is_own_size else optimum.chain.objective(terms)
-    return mdp.criterion.error_bound(optimum, terms), float(mdp.initial @ sizes)
+    return mdp.criterion.error_bound(optimum, terms), mdp.at_start(sizes)

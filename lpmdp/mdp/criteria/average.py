@@ -118,14 +118,14 @@ class Average(Criterion):
         component, counted = end_components(mdp, allowed := np.isfinite(optimum.costs))
         least = Values(*np.zeros((3, mdp.n_states)))
         shortfall = doubt_in(mdp, least, losses, rounding, counted)
-        if not shortfall <= (sharp := SHARP_ENOUGH * mdp.initial @ _gain_size(found)):
+        if not shortfall <= (sharp := SHARP_ENOUGH * mdp.at_start(_gain_size(found))):
             # The worst pair says too little: count each as often as a policy can take it.
             passing = np.where(allowed & (_gain_change(chain, found) <= 0), 0.0, np.inf)
             least = chain.optimized(np.where(counted, losses - 2 * rounding, passing)).found
             shortfall = doubt_in(mdp, least, losses, rounding, counted)
         # The gain bounds the optimum if it is level in each end component, and falls on no way out.
         gain, correction = (levelled(each.objective, component) for each in (found, least))
-        shortfall += float(mdp.initial @ (found.objective - gain - correction))
+        shortfall += mdp.at_start(found.objective - gain - correction)
         if np.ptp(gain) == 0 and np.ptp(correction) == 0:
             return shortfall
         if not correction.any():
@@ -133,13 +133,11 @@ class Average(Criterion):
             bounds = swept_bounds(
                 mdp, free, np.zeros(mdp.n_pairs), gain, node, -np.ones(mdp.n_states, np.int64), 0.0
             )
-            if bounds is not None and mdp.initial @ bounds <= sharp:
-                return shortfall + float(mdp.initial @ bounds)
+            if bounds is not None and mdp.at_start(bounds) <= sharp:
+                return shortfall + mdp.at_start(bounds)
         change, spread, _ = np.add(expected_change(mdp, gain), expected_change(mdp, correction))
         falls = np.where(allowed, change - 2 * sum_rounding(mdp) * spread, np.inf)
-        return shortfall + float(
-            2 * mdp.initial @ np.maximum(-chain.optimized(falls).found.values, 0)
-        )
+        return shortfall + 2 * mdp.at_start(np.maximum(-chain.optimized(falls).found.values, 0))
 
 
 class _OneGain(Flow):

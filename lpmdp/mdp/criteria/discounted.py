@@ -78,7 +78,7 @@ class Discounted(Criterion):
         losses, rounding = accurate_losses(mdp, costs, terms, optimum.found)
         least = optimum.chain.optimized(losses - 2 * rounding).found
         doubt = doubt_in(mdp, least, losses, rounding, np.isfinite(costs))
-        return doubt - float(mdp.initial @ least.values)
+        return doubt - mdp.at_start(least.values)
 
 
 @dataclass(frozen=True)

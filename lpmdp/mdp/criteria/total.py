@@ -79,7 +79,7 @@ class Total(Criterion):
         free = end_components(mdp, is_tied & np.isfinite(costs))[1]
         least = optimum.chain.optimized(np.where(free, 0, losses - 2 * rounding))
         # Twice the rounding leaves room for the errors of this second solve.
-        return float(mdp.initial @ (values - level - least.found.values))
+        return mdp.at_start(values - level - least.found.values)
 
     def error_bound(self, optimum: Optimum, terms: Array) -> float:
         swept = _swept_bound(optimum, terms)
@@ -96,8 +96,8 @@ def _swept_bound(optimum: Optimum, terms: Array) -> float | None:
     bounds = swept_bounds(mdp, costs, terms, level, node, optimum.pairs, share)
     if bounds is None:
         return None
-    error = float(mdp.initial @ (np.abs(values - level) + bounds))
-    return error if error <= SHARP_ENOUGH * mdp.initial @ np.abs(level) else None
+    error = mdp.at_start(np.abs(values - level) + bounds)
+    return error if error <= SHARP_ENOUGH * mdp.at_start(np.abs(level)) else None
 
 
 def _are_harmless(pairs: Array, optimum: Optimum) -> bool:

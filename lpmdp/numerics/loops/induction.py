@@ -37,7 +37,7 @@ def choose(
             ahead = costs[pair] + discount * ahead
             if ahead < best:
                 best, before, choice = ahead, best, pair
-        values[state] = best
+        values[state] = best + 0.0
         # The earlier pairs are looked at again only if one came close.
         for pair in range(begin, choice if before <= best + tie * (largest + abs(best)) else begin):
             ahead = 0.0

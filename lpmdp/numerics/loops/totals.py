@@ -10,7 +10,7 @@ from lpmdp.numerics.precision import EPSILON, UNDERFLOW
 from lpmdp.support.checks import Array
 
 # A component is left once so many sweeps in a row have changed no action.
-_QUIET = 3
+_QUIET = 2
 # A bound that must rise does so by this many rounding errors more, so that it soon stops rising.
 _OVERSHOOT = 8.0
 # A pair that loses this many times any bound so far is passed over.
@@ -48,17 +48,20 @@ def improve(
                 begin, end = uint(offsets[state]), uint(offsets[state + 1])
                 choice = taken = uint(policy[state])
                 # A quick look finds the one rival that is worth a careful one.
-                best = np.inf
-                for pair in range(begin, end if end > begin + one else begin):
+                best = own = np.inf
+                for pair in range(begin, begin if is_alone and end == begin + one else end):
                     ahead, staying = costs[pair], 0.0
                     for entry in range(indptr[pair], indptr[pair + one]):
                         ahead += data[entry] * values[indices[entry]]
                         staying += data[entry] * (indices[entry] == state)
                     if staying:
                         ahead = _worth(indptr, indices, data, leak, costs, values, state, pair)[0]
+                    own = ahead if pair == taken else own
                     if ahead + noise * abs(ahead) < best:
                         best, choice = ahead, pair
-                own, size = _worth(indptr, indices, data, leak, costs, values, state, taken)
+                size = abs(own)
+                if is_alone or choice != taken:
+                    own, size = _worth(indptr, indices, data, leak, costs, values, state, taken)
                 if choice != taken:
                     best, size = _worth(indptr, indices, data, leak, costs, values, state, choice)
                     # The state's value must fall too, or rounding could close a cycle.
