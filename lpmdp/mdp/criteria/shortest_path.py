@@ -44,10 +44,8 @@ def shortest_path(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array
     if not is_whole:
         allowed &= is_open[mdp.pair_state]
     component, free = end_components(mdp, allowed & (costs == 0))
-    if not (free.any() or values.any()) and 2 * np.count_nonzero(is_open) > mdp.n_states:
-        # Zeros stay exact in any arithmetic, so a few of them are not worth a smaller model.
-        allowed[pairs[~is_open]] = True
-        return _iterate(mdp, costs if is_whole else np.where(allowed, costs, np.inf), start)
+    if is_whole and not free.any():
+        return _iterate(mdp, costs, start)
     # The nodes keep the states' order, which often runs with the flow.
     head = heads_of(component)
     is_named = is_open & (head == np.arange(mdp.n_states))

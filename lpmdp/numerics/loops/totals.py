@@ -10,7 +10,7 @@ from lpmdp.numerics.precision import EPSILON, UNDERFLOW
 from lpmdp.support.checks import Array
 
 # A component is left once so many sweeps in a row have changed no action.
-_QUIET = 2
+_QUIET = 3
 # A bound that must rise does so by this many rounding errors more, so that it soon stops rising.
 _OVERSHOOT = 8.0
 # A pair that loses this many times any bound so far is passed over.
