@@ -16,6 +16,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from multichain import FAMILIES, halfway
 
 REPEATS, PATIENCE, LIMIT = 5, 5.0, 120.0
+CONSTRAINED_UP_TO = 10_000
 HEAVY = {"arrival_rate": 0.95, "discount_rate": 1e-4}
 OTHER_LOADS = [
     {"arrival_rate": 0.9, "discount_rate": 1e-5},
@@ -45,6 +46,8 @@ def multichain() -> Iterator[Row]:
             taken, found = quickest(partial(lpmdp.solve, mdp, method="highs"))
             np.testing.assert_allclose(found.gain, expected.gain, rtol=1e-9)
             yield beside(f"{name}, `highs`", taken, found, plain)
+            if size > CONSTRAINED_UP_TO:
+                continue
             work, sides = f"{name}, one constraint, `highs`", [halfway(mdp)]
             solve = partial(lpmdp.solve, mdp, constraints=sides, method="highs", time_limit=LIMIT)
             try:

@@ -72,6 +72,8 @@ class LinearSystem:
         self.packed: mixing.Packed | None = earlier.packed if earlier and self.mixes else None
         # By state: its place in an order that the moves may follow, if one is known.
         self.ranks: Array | None = earlier.ranks if earlier else None
+        # By state: about how many steps are left until the chain ends.
+        self.lifetimes: Array | None = earlier.lifetimes if earlier else None
         # None until cheap factors have been tried.
         self.in_blocks = False if count <= DENSE_UP_TO else self.is_compiled or None
 
@@ -193,7 +195,9 @@ class LinearSystem:
         if self.discount < 1:
             steps = 1 / (1 - self.discount)
         else:
-            steps = np.abs(self._values(np.ones(self.rows.count), slack=0.1)).max()
+            self.lifetimes = self._values(np.ones(self.rows.count), self.lifetimes, slack=0.1)
+            steps = np.abs(self.lifetimes).max()
+            self.lifetimes = self.lifetimes if steps < ENDLESS else None
         if not steps < ENDLESS:
             self.in_blocks = False
         return not (steps < LONG or self._never_subtracts)

@@ -31,7 +31,8 @@ from lpmdp.support.checks import Array
 # A rough evaluation stops at this fraction of the last improvement.
 ROUGHNESS = 1e-2
 ROUGH_ITERATIONS = 50
-_HALF_THE_DIGITS = 1e-7
+# For a policy to start from, the residual as a share of a usual cost.
+_NEAR_ENOUGH = 1e-5
 # Sweeps come before each improvement until one changes only this share of the actions.
 _SWEEPS_AHEAD, _FEW = 4, 1e-3
 # Sweeps from the start stop once so many in a row have changed no action.
@@ -138,9 +139,9 @@ def _system(policy: Policy, hints: Hints, earlier: LinearSystem | None = None) -
 
 
 def roughly_optimal(mdp: Arrays, costs: Array, hints: Hints) -> Optimum:
-    """For a policy to start from: a large model's values keep half of their digits."""
+    """For a policy to start from: a large model's values stay rough."""
     chain, costs, guess, slack = _first_guess(mdp, costs, hints)
-    floor = _HALF_THE_DIGITS * np.median(np.abs(costs[chain.policy.pairs])) * mdp.is_large
+    floor = _NEAR_ENOUGH * np.median(np.abs(costs[chain.policy.pairs])) * mdp.is_large
     return _iterate(chain, costs, guess, max(slack, floor), floor)
 
 

@@ -131,11 +131,12 @@ def _iterate(mdp: Arrays, costs: Array, start: Array | None) -> tuple[Array, Arr
     else:
         rows = Rows(mdp.transitions, start)
     earlier: Array | None = None
-    steps = improvements(mdp)
+    system, steps = None, improvements(mdp)
     while True:
         next(steps)
         pairs = rows.rows
-        values = LinearSystem(rows, 1.0, ending=mdp.leak[pairs]).solve(costs[pairs], guess)
+        system = LinearSystem(rows, 1.0, ending=mdp.leak[pairs], earlier=system)
+        values = system.solve(costs[pairs], guess)
         # Changes among ties may go on for long, and lower no value.
         if earlier is not None and (earlier - values <= NOISE * np.abs(values)).all():
             return pairs, values
