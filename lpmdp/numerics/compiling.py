@@ -28,7 +28,7 @@ _MANY_ENTRIES = 80_000
 # Interpreting this many entries takes about as long as loading Numba.
 _INTERPRET_UP_TO = 500_000
 # With fewer entries than this, a thread is not worth waking.
-_ENTRIES_PER_THREAD = 1_500_000
+_ENTRIES_PER_THREAD = 400_000
 # These loops wait for memory, so more threads gain little.
 _MOST_THREADS = 4
 

@@ -118,7 +118,9 @@ class LinearSystem:
         if self.mixes:
             start = np.zeros(len(right)) if guess is None else guess
             if self.is_compiled:
-                self.packed = mixing.packed(self.rows, self.packed)
+                self.packed = (
+                    self.packed.changed_to(self.rows) if self.packed else mixing.Packed(self.rows)
+                )
             chain = self.packed or self.rows
             if (found := mixing.values(chain, self.discount, right, start, slack)) is not None:
                 return found

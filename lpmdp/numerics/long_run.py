@@ -39,7 +39,7 @@ def long_run_of(
     if is_large and order is None and (nearby is None or nearby.mixes):
         # Transient states are quicker by substitution.
         is_recurrent = rows.recurrent_classes() >= 0
-        chain = mixing.packed(rows, None) if is_recurrent.mean() > 0.5 else None
+        chain = mixing.Packed(rows) if is_recurrent.mean() > 0.5 else None
         if chain and (shares := mixing.stationary(chain, is_recurrent)) is not None:
             return QuickRun(chain, shares, times)
     return LongRun(rows, order, times, nearby)

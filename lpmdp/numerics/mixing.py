@@ -3,7 +3,7 @@
 Each function returns None as soon as the chain proves slower than that.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,37 +19,38 @@ _GRACE = 8
 _MOST_STEPS = 500
 
 
-class Packed(NamedTuple):
-    """A chain's rows side by side in memory, for compiled steps. Arrays are as in `Rows`."""
+class Packed:
+    """A chain's rows side by side in memory, for compiled steps. `arrays` are as in `Rows`."""
 
-    chain: Rows
-    arrays: tuple[Array, Array, Array, Array]
-    # In a list, since the rows of later policies are added to the same arrays: how full they are.
-    used: list[int]
+    def __init__(self, rows: Rows) -> None:
+        self.chain, self.arrays = rows, rows.arrays
+        # By state, the entries that its place can hold; None if the rows were left where they are.
+        self.room: Array | None = None
+        if 2 * rows.entries <= rows.source.nnz:
+            self.room = rows.ends - rows.begins + 1
+            begins = np.cumsum(self.room, dtype=np.int32) - self.room
+            size = rows.entries + rows.count
+            self.arrays = begins, begins + self.room - 1, np.empty(size, np.int32), np.empty(size)
+            self._copy(slice(None), rows.entries)
 
+    def changed_to(self, rows: Rows) -> "Packed":
+        """Itself, overwritten with the rows that differ, if those fit."""
+        if rows is self.chain:
+            return self
+        if self.room is None or rows.source is not self.chain.source:
+            return Packed(rows)
+        differ = np.flatnonzero((rows.begins != self.chain.begins) | (rows.ends != self.chain.ends))
+        lengths = rows.ends[differ] - rows.begins[differ]
+        if (lengths > self.room[differ]).any():
+            return Packed(rows)
+        self.chain, self.arrays[1][differ] = rows, self.arrays[0][differ] + lengths
+        self._copy(differ, int(lengths.sum()))
+        return self
 
-def packed(rows: Rows, earlier: Packed | None) -> Packed:
-    """Only the rows that differ from an earlier policy's are copied, while there is room."""
-    if earlier and earlier.chain is rows:
-        return earlier
-    if 2 * rows.entries > rows.source.nnz:
-        return Packed(rows, rows.arrays, [rows.source.nnz])
-    lengths, used = rows.ends - rows.begins, [0]
-    changed: Any = slice(None)
-    if earlier and earlier.chain.source is rows.source:
-        differ = np.flatnonzero(earlier.chain.rows != rows.rows)
-        begins, _, indices, data = earlier.arrays
-        if earlier.used[0] + lengths[differ].sum() <= len(data):
-            changed, used, begins = differ, earlier.used, begins.copy()
-    if not used[0]:
-        room = min(rows.entries + rows.entries // 4, rows.source.nnz)
-        begins, indices, data = np.empty_like(lengths), np.empty(room, np.int32), np.empty(room)
-    counts = lengths[changed]
-    begins[changed], total = used[0] + np.cumsum(counts) - counts, int(counts.sum())
-    source = rows.begins[changed], rows.ends[changed], *rows.arrays[2:]
-    loops.copy_rows.in_parts(len(counts), total, *source, begins[changed], indices, data)
-    used[0] += total
-    return Packed(rows, (begins, begins + lengths, indices, data), used)
+    def _copy(self, states: Any, entries: int) -> None:
+        rows, (begins, _, *packed) = self.chain, self.arrays
+        source = rows.begins[states], rows.ends[states], *rows.arrays[2:]
+        loops.copy_rows.in_parts(len(source[0]), entries, *source, begins[states], *packed)
 
 
 def values(

@@ -29,7 +29,7 @@ from lpmdp.support import checks, progress
 from lpmdp.support.checks import Array
 
 # A rough evaluation stops at this fraction of the last improvement.
-ROUGHNESS = 1e-2
+ROUGHNESS = 0.03
 ROUGH_ITERATIONS = 50
 # For a policy to start from, the residual as a share of a usual cost.
 _NEAR_ENOUGH = 1e-5
@@ -180,7 +180,6 @@ def _first_guess(
     if not mdp.is_large:
         return chain, costs, None, 0.0
     rows, slack = chain.system.rows, ROUGHNESS * np.ptp(costs[policy.pairs])
-
     if rows.are_long or not mdp.is_even or 2 * rows.components.number <= rows.count:
         return chain, costs, None, slack
     chain.system.mixes = False
