@@ -1,6 +1,6 @@
 """`SupplyChain`: the model as users see it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import wraps
 from typing import Any, Self
@@ -11,6 +11,7 @@ from lpmdp.analysis.simulation import system_of
 from lpmdp.analysis.sweeps.scenarios import parameter_names
 from lpmdp.errors import ModelError, unknown, warn
 from lpmdp.inventory.boxes.growth import grow
+from lpmdp.inventory.boxes.released_box import released_box
 from lpmdp.inventory.boxes.request import LAST_X, TOLERANCE, Request, initial_states
 from lpmdp.inventory.boxes.solving import solve_chain
 from lpmdp.inventory.boxes.starts import hints_for
@@ -106,7 +107,11 @@ class SupplyChain(Parameters):
         if always_replenishes(self):
             warn("With no holding or setup cost it always pays to replenish, so there is no r(x).")
         with progress.limited(time_limit), at_the_pace_of(method):
-            box = None if max_orders is max_stock is None else _box(request, max_orders, max_stock)
+            box = (
+                None
+                if max_orders is max_stock is None
+                else _box(request, max_orders, max_stock, _grown)
+            )
             return solve_chain(request, box, method, warm_start)
 
     def to_mdp(
@@ -116,9 +121,13 @@ class SupplyChain(Parameters):
         max_stock: int | None = None,
         max_states: int = checks.MAX_STATES,
     ) -> MDP:
-        """The model truncated to x ≤ max_orders and y ≤ max_stock, by default as `solve` would."""
+        """The model truncated to x ≤ max_orders and y ≤ max_stock.
+
+        The default box has tight bounds. It can be larger than that of `solve`, and under heavy
+        load much larger: pass `solve().box` for that one.
+        """
         request = Request.of(self, max_states=max_states)
-        dynamics = Dynamics(self, _box(request, max_orders, max_stock))
+        dynamics = Dynamics(self, _box(request, max_orders, max_stock, released_box))
         return handle(dynamics.mdp, hints_for(dynamics))
 
     def check(self, *, step: float = 0.25, max_states: int = theorems.MAX_STATES) -> pd.DataFrame:
@@ -160,13 +169,22 @@ parameter_names.register(SupplyChain, lambda chain: [each.name for each in field
 system_of.register(SupplyChain, EventSystem)
 
 
-def _box(request: Request, max_orders: int | None, max_stock: int | None) -> Box:
+def _grown(request: Request) -> Box:
+    return grow(request).box
+
+
+def _box(
+    request: Request,
+    max_orders: int | None,
+    max_stock: int | None,
+    default: Callable[[Request], Box],
+) -> Box:
     if max_orders is None or max_stock is None:
         # The side that was given is checked before any work.
         chain = request.chain
         least_orders = 1 if max_orders is None else max_orders
         least_stock = chain.order_quantity if max_stock is None else max_stock
         checked_box(chain, least_orders, least_stock, request.max_states)
-        grown = grow(request).box
+        grown = default(request)
         max_orders, max_stock = max_orders or grown.max_orders, max_stock or grown.max_stock
     return checked_box(request.chain, max_orders, max_stock, request.max_states)

@@ -192,3 +192,16 @@ def test_a_condition_that_changes_beyond_the_edge_does_not_break_the_lower_bound
     for max_orders in (5, 8):
         lower, _ = chain.solve(**options, max_orders=max_orders, max_stock=14).bounds
         assert -np.inf < lower < truth.objective
+
+
+@pytest.mark.parametrize(
+    ("changes", "box"),
+    [
+        ({"discount_rate": 0.1}, (121, 61)),
+        ({"discount_rate": 0.001}, (43, 86)),
+        ({"order_quantity": 8}, (43, 52)),
+    ],
+)
+def test_to_mdp_keeps_the_box_that_released_journals_digest(changes, box):
+    taken = SupplyChain(**BASELINE | changes).to_mdp().parameters
+    assert (taken["max_orders"], taken["max_stock"]) == box

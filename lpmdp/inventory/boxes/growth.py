@@ -27,7 +27,7 @@ def first_box(request: Request) -> Box:
     return checked_box(chain, orders, stock, request.max_states)
 
 
-def grow(request: Request) -> Trial:
+def grow(request: Request, kind: type[Trial] = Trial, *, may_skip: bool = True) -> Trial:
     """The first of a rising sequence of boxes that is accurate enough."""
 
     def following(box: Box, trial: Trial | None, earlier: Trial | None) -> Box | None:
@@ -43,16 +43,14 @@ def grow(request: Request) -> Trial:
             raise _too_large(request, box, trial)
         # The gap falls exponentially in the orders, so one step cannot double its digits.
         is_far = trial and request.is_provable and trial.gap**2 > request.tolerance
-        if is_far and factors == (GROWTH, 1):
+        if may_skip and is_far and factors == (GROWTH, 1):
             further = box._replace(max_orders=math.ceil(box.max_orders * GROWTH))
             if count_states(request.chain, further) <= request.max_states:
                 return further
         return box
 
     describe = "x <= {0.max_orders}, y <= {0.max_stock}".format
-    return grown(
-        first_box(request), partial(Trial, request), following, describe, request.tolerance
-    )
+    return grown(first_box(request), partial(kind, request), following, describe, request.tolerance)
 
 
 def _proof_needs(trial: Trial) -> tuple[float, float] | None:
