@@ -124,7 +124,7 @@ class SupplyChain(Parameters):
         """The model truncated to x ≤ max_orders and y ≤ max_stock.
 
         The default box has tight bounds. It can be larger than that of `solve`, and under heavy
-        load much larger: pass `solve().box` for that one.
+        load much larger: pass the two sides of `solve().box` for that one.
         """
         request = Request.of(self, max_states=max_states)
         dynamics = Dynamics(self, _box(request, max_orders, max_stock, released_box))

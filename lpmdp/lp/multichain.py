@@ -53,7 +53,7 @@ class Routes:
         gain = within.found.objective
         if charged is not None and charged.any():
             # A class that a price ties with one that costs nothing has a gain of mere rounding.
-            gain = np.where(np.abs(gain) > TIE * within.chain.values(charged).objective, gain, 0)
+            gain = np.where(np.abs(gain) > TIE * within.chain.objective(charged), gain, 0)
         gain, pairs = self.cheapest(np.zeros(mdp.n_pairs), gain, start)
         stops = np.isin(component, component[pairs < 0])
         return Settled(self, costs, within, gain, np.where(stops, within.pairs, pairs))
@@ -99,21 +99,21 @@ class Settled:
         """The routes that attain the gain. `charged` is the size of the prices in each cost."""
         routes, mdp, within = self.routes, self.routes.mdp, self.within
         # The last digit of a price moves each gain, and the pair that the policy takes.
-        sizes = within.chain.following(self.pairs).values(np.abs(self.costs) + charged).objective
+        sizes = within.chain.following(self.pairs).objective(np.abs(self.costs) + charged)
         terms = within.terms + charged + charged[within.pairs][mdp.pair_state]
         terms += sizes[mdp.pair_state] * mdp.times
         lasting = routes.components[1] & (self._losses <= tolerance * terms)
         rises, size = -mdp.outflow(self.gain)[0], mdp.outflow(sizes)[1]
         passing = routes.passing & (rises <= tolerance * size)
         passing[self.pairs] = True
-        lasting[self.pairs[recurrent_classes(mdp.transitions[self.pairs]) >= 0]] = True
+        lasting[self.pairs[Rows(mdp.transitions, self.pairs).recurrent_classes() >= 0]] = True
         return replace(routes, passing=passing, lasting=lasting)
 
     def repaired(self, pairs: Array, ties: Routes) -> Array:
         """A policy that is optimal but for some rare states, made so in those too."""
         pairs = np.where(ties.passing[pairs], pairs, self.pairs)
         while True:
-            recurs = recurrent_classes(self.routes.mdp.transitions[pairs]) >= 0
+            recurs = Rows(self.routes.mdp.transitions, pairs).recurrent_classes() >= 0
             better = np.where(recurs & ~ties.lasting[pairs], self.within.pairs, pairs)
             if np.array_equal(better, pairs):
                 return pairs

@@ -92,11 +92,11 @@ class LinearSystem:
         residual = partial(self._residuals, value_residuals, right)
         return self._refined(found, residual, self._values, UNDERFLOW / 1e5)
 
-    def visits(self, weights: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
+    def visits(self, weights: Array, slack: float = 0.0) -> Array:
         """z = weights + discount P' z, for weights that are not negative; yet to be refined."""
         may_mix = not slack and not self._is_long and self.mixes
         found = mixing.visits(self.rows, self.discount, weights) if may_mix else None
-        return np.maximum(self._visits(weights, guess, slack) if found is None else found, 0)
+        return np.maximum(self._visits(weights, slack) if found is None else found, 0)
 
     def iterated_visits(self, weights: Array, guess: Array) -> Array | None:
         """`visits` with no costly method to fall back on; None if iteration stalls."""
@@ -130,9 +130,9 @@ class LinearSystem:
         self.in_blocks = False
         return self._factors.solve(right)
 
-    def _visits(self, weights: Array, guess: Array | None = None, slack: float = 0.0) -> Array:
+    def _visits(self, weights: Array, slack: float = 0.0) -> Array:
         found = (
-            self._blocks.solve_transposed(weights, guess, slack) if self._takes_blocks() else None
+            self._blocks.solve_transposed(weights, None, slack) if self._takes_blocks() else None
         )
         return self._factors.solve_transposed(weights) if found is None else found
 
